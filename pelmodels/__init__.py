@@ -1,0 +1,1 @@
+"""Penalized empirical likelihood and exponential tilting."""

@@ -1,0 +1,3 @@
+"""Covariances, intervals and tests, on arrays."""
+
+__all__: list[str] = []

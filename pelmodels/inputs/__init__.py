@@ -1,0 +1,3 @@
+"""Formulas, data types, missing rows and argument checks."""
+
+__all__: list[str] = []

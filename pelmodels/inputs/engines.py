@@ -1,0 +1,168 @@
+"""The two formula engines of statsmodels behind one small interface that can be pickled."""
+
+import warnings
+from collections import OrderedDict
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import patsy
+
+from pelmodels._types import Array
+from pelmodels.inputs import checks
+from pelmodels.inputs.syntax import backticks_to_q
+
+
+class PatsySpec:
+    """What patsy learnt of a formula: levels, contrasts, knots and centres."""
+
+    engine = "patsy"
+
+    def __init__(self, info: patsy.DesignInfo) -> None:
+        self.info = info
+
+    @classmethod
+    def learn(cls, text: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> "PatsySpec":
+        environment = patsy.EvalEnvironment([namespace])
+        info = patsy.incr_dbuilder(backticks_to_q(text), lambda: iter([frame]), environment)
+        checks.check_cells("The design matrix", len(frame), len(info.column_names))
+        return cls(info)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.info.column_names)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        return {k: list(range(s.start, s.stop)) for k, s in self.info.term_name_slices.items()}
+
+    def build(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Return the complete rows of the matrix, and their labels in `frame`."""
+        (matrix,) = patsy.build_design_matrices([self.info], frame, return_type="dataframe")
+        return matrix.to_numpy(dtype=float), matrix.index.to_numpy()
+
+    def contrast(self, term: str) -> tuple[list[Any], Array] | None:
+        """Return the levels of a categorical main effect, and their coding."""
+        for key, subterms in self.info.term_codings.items():
+            if key.name() == term and len(key.factors) == 1 and subterms[0].contrast_matrices:
+                (factor,) = key.factors
+                levels = list(self.info.factor_infos[factor].categories)
+                return levels, subterms[0].contrast_matrices[factor].matrix
+        return None
+
+    def freeze(self) -> bytes:
+        # patsy refuses to be pickled, and evaluating the formula again would need the data.
+        factors = {}
+        for factor, info in self.info.factor_infos.items():
+            state = dict(info.state)
+            state["eval_env"] = _frozen_names(state["eval_env"].namespace, factor.code)
+            state["transforms"] = {k: (type(t), vars(t)) for k, t in state["transforms"].items()}
+            factors[factor.code] = (info.type, state, info.num_columns, info.categories)
+        terms = [
+            ([f.code for f in term.factors], [_frozen_subterm(sub) for sub in subterms])
+            for term, subterms in self.info.term_codings.items()
+        ]
+        return cloudpickle.dumps((self.columns, factors, terms))
+
+    @classmethod
+    def thaw(cls, frozen: bytes) -> "PatsySpec":
+        columns, factors, terms = cloudpickle.loads(frozen)
+        make = patsy.EvalFactor
+        infos = {}
+        for code, (kind, state, width, levels) in factors.items():
+            state["eval_env"] = patsy.EvalEnvironment([state["eval_env"], vars(patsy.builtins)])
+            for name, (transform, learnt) in state["transforms"].items():
+                state["transforms"][name] = object.__new__(transform)
+                vars(state["transforms"][name]).update(learnt)
+            infos[make(code)] = patsy.FactorInfo(make(code), kind, state, width, levels)
+        codings = OrderedDict(
+            (
+                patsy.Term(map(make, codes)),
+                [
+                    patsy.SubtermInfo(
+                        [make(code) for code in own],
+                        {make(code): patsy.ContrastMatrix(*c) for code, c in contrasts.items()},
+                        width,
+                    )
+                    for own, contrasts, width in subterms
+                ],
+            )
+            for codes, subterms in terms
+        )
+        return cls(patsy.DesignInfo(columns, infos, codings))
+
+
+def _frozen_names(namespace: Any, code: str) -> dict[str, Any]:
+    builtins = vars(patsy.builtins)
+    used = [name for name in patsy.eval.ast_names(code) if name in namespace]
+    return {name: namespace[name] for name in used if namespace[name] is not builtins.get(name)}
+
+
+def _frozen_subterm(sub: patsy.SubtermInfo) -> tuple[Any, ...]:
+    contrasts = {f.code: (c.matrix, c.column_suffixes) for f, c in sub.contrast_matrices.items()}
+    return [f.code for f in sub.factors], contrasts, sub.num_columns
+
+
+class FormulaicSpec:
+    """What formulaic learnt of a formula."""
+
+    engine = "formulaic"
+
+    def __init__(self, spec: Any, namespace: dict[str, Any]) -> None:
+        self.spec, self.namespace = spec, namespace
+
+    @classmethod
+    def learn(cls, text: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> "FormulaicSpec":
+        import formulaic
+
+        matrix = formulaic.model_matrix(text, frame, context=namespace)
+        return cls(matrix.model_spec, namespace)
+
+    @property
+    def columns(self) -> list[str]:
+        return [str(name) for name in self.spec.column_names]
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        found = {str(term): list(places) for term, places in self.spec.term_indices.items()}
+        return {"Intercept" if name == "1" else name: places for name, places in found.items()}
+
+    def build(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Return the complete rows of the matrix, and their labels in `frame`."""
+        from formulaic.errors import DataMismatchWarning
+
+        with warnings.catch_warnings():
+            # An unseen level would otherwise be coded as the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = self.spec.get_model_matrix(frame, context=self.namespace)
+        return np.asarray(matrix, dtype=float), matrix.index.to_numpy()
+
+    def contrast(self, term: str) -> tuple[list[Any], Array] | None:
+        """Return the levels of a categorical main effect, and their coding."""
+        for factor, state in self.spec.factor_contrasts.items():
+            if str(factor) == term:
+                reduced = len(self.terms[term]) < len(state.levels)
+                return list(state.levels), np.asarray(state.get_coding_matrix(reduced))
+        return None
+
+    def freeze(self) -> bytes:
+        return cloudpickle.dumps((self.spec, self.namespace))
+
+    @classmethod
+    def thaw(cls, frozen: bytes) -> "FormulaicSpec":
+        return cls(*cloudpickle.loads(frozen))
+
+
+Spec = PatsySpec | FormulaicSpec
+ENGINES: dict[str, type[PatsySpec] | type[FormulaicSpec]] = {
+    "patsy": PatsySpec,
+    "formulaic": FormulaicSpec,
+}
+
+
+def current_engine() -> type[PatsySpec] | type[FormulaicSpec]:
+    """Return the engine chosen in statsmodels' options."""
+    from statsmodels.formula import options
+
+    return ENGINES[options.formula_engine]

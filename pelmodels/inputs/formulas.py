@@ -1,0 +1,330 @@
+"""From a formula and a data frame to aligned matrices."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pelmodels._types import Array
+from pelmodels.exceptions import FormulaError, InputError, listing
+from pelmodels.inputs import checks, syntax
+from pelmodels.inputs.dataset import to_labels
+from pelmodels.inputs.design import Design
+from pelmodels.inputs.dtypes import (
+    common_index,
+    has_own_index,
+    is_boolean,
+    plain_column,
+    refuse_numbers_as_text,
+    to_frame,
+    to_pandas,
+)
+from pelmodels.inputs.syntax import Term
+
+_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame)
+# Calls whose value in a row needs no neighbouring row, and is missing when its input is.
+_ROW_WISE = frozenset(
+    "C I Q bs cc cr te poly center scale standardize Treatment Sum Poly Helmert Diff "  # noqa: SIM905
+    "log log2 log10 log1p exp expm1 sqrt square power abs sin cos tan tanh arcsinh sign "
+    "minimum maximum clip floor ceil round astype".split()
+)
+
+
+@dataclass
+class Evaluated:
+    """A formula on the complete rows of its data.
+
+    Attributes
+    ----------
+    frames : dict of DataFrame
+        The matrix of each part, such as "endog" and "exog".
+    designs : dict of Design
+        The recipe of each part.
+    extras : dict of Series
+        The options that have a value per row, on the same rows.
+    dropped : int
+        The number of rows dropped for missing values.
+    """
+
+    frames: dict[str, pd.DataFrame]
+    designs: dict[str, Design]
+    extras: dict[str, pd.Series]
+    dropped: int
+
+
+def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names that a formula may use besides the columns of its data."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if hasattr(eval_env, "namespace"):
+        return eval_env.namespace
+    depth = 0 if eval_env is None else checks.count("eval_env", eval_env, least=-1)
+    if depth < 0:
+        return {}
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pelmodels."):
+        frame = frame.f_back
+    for _ in range(depth):
+        frame = frame.f_back or frame
+    return ChainMap(dict(frame.f_locals), frame.f_globals, {"np": np})
+
+
+def _subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
+    if subset is None:
+        return np.arange(len(frame))
+    try:
+        return pd.Series(np.arange(len(frame)), frame.index).loc[to_pandas(subset)].to_numpy()
+    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+        raise InputError(
+            f"subset must be a Boolean mask or labels of the rows of data: {error}"
+        ) from None
+
+
+def _expand_dots(
+    parts: Mapping[str, list[Term]], frame: pd.DataFrame, taken: Collection[str]
+) -> tuple[dict[str, list[Term]], dict[str, str]]:
+    """Write out each dot as the columns that have no other role."""
+    expanded: dict[str, list[Term]] = {}
+    labels: dict[str, str] = {}
+    for part, terms in parts.items():
+        expanded[part] = []
+        for sign, text in terms:
+            if "." not in text or syntax.expand_dot(text, "") == text:
+                expanded[part].append((sign, text))
+                continue
+            elsewhere = {
+                name
+                for other in parts.values()
+                for term in other
+                if term not in terms or other is parts.get("endog")
+                for name in syntax.variables(term[1])
+            }
+            rest = [c for c in frame.columns if c not in elsewhere and c not in taken]
+            if not rest:
+                raise FormulaError("The '.' in the formula stands for no column of data.")
+            labels.update({syntax.quote(name): name for name in rest})
+            if text == ".":
+                expanded[part] += [(sign, syntax.quote(name)) for name in rest]
+            else:
+                joined = " + ".join(map(syntax.quote, rest))
+                expanded[part].append((sign, syntax.expand_dot(text, f"({joined})")))
+    return expanded, labels
+
+
+def _extra_column(argument: str, value: Any, frame: pd.DataFrame) -> pd.Series:
+    if isinstance(value, str):
+        checks.positions(argument, value, list(frame.columns))
+        return frame[value].reset_index(drop=True)
+    common_index({"data": frame, argument: value})
+    value = to_pandas(value)
+    column = value if isinstance(value, pd.Series) else pd.Series(to_labels(argument, value))
+    if len(column) != len(frame):
+        raise InputError(
+            f"{argument} has {len(column)} values, but data has {len(frame)} rows; "
+            "they must be equal."
+        )
+    return column.reset_index(drop=True)
+
+
+def _plain_frame(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Copy the columns in use, in plain types, with positions for an index."""
+    if repeated := set(frame.columns[frame.columns.duplicated()]).intersection(names):
+        raise InputError(f"data has several columns named {listing(sorted(repeated))}.")
+    used = frame[names].reset_index(drop=True)
+    other = [name for name, dtype in used.dtypes.items() if dtype not in (float, int)]
+    if not other:
+        return used
+    converted = pd.DataFrame({name: plain_column(used[name]) for name in other})
+    return pd.concat([used.drop(columns=other), converted], axis=1)
+
+
+def _spread_matrices(
+    parts: dict[str, list[Term]], labels: dict[str, str], frame: pd.DataFrame, outside: Any
+) -> pd.DataFrame:
+    """Move the arrays that a formula takes from outside its data into the frame.
+
+    Their rows then follow `subset` and the missing rows, and no saved formula holds data.
+    """
+    added: dict[str, Any] = {}
+    for terms in parts.values():
+        for name in {n for _, text in terms for n in syntax.variables(text)}:
+            value = None if name in frame.columns or name not in outside else outside[name]
+            if not isinstance(value, _ARRAYS) or value.shape[:1] != (len(frame),):
+                continue
+            common_index({"data": frame, name: value})
+            if np.ndim(value) == 1:
+                added[name] = value.array if has_own_index(value) else np.asarray(value)
+            elif ("+", name) in terms and np.ndim(value) == 2:
+                spread = matrix_columns(name, value)
+                added.update(spread)
+                labels.update({syntax.quote(column): column for column in spread})
+                place = terms.index(("+", name))
+                terms[place : place + 1] = [("+", syntax.quote(column)) for column in spread]
+    return pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1) if added else frame
+
+
+def matrix_columns(name: str, matrix: Any) -> dict[str, Array]:
+    """Name the columns of a matrix term as patsy does."""
+    return {f"{name}[{k}]": column for k, column in enumerate(np.asarray(matrix).T)}
+
+
+def _response(terms: list[Term], frame: pd.DataFrame) -> None:
+    """Make the columns of the response numeric, in place."""
+    for name in {n for _, text in terms for n in syntax.bare_variables(text) if n in frame}:
+        refuse_numbers_as_text(name, frame[name])
+        if is_boolean(frame[name]):
+            frame[name] = frame[name].astype(object).astype(float)
+        elif frame[name].dtype.kind not in "iuf":
+            raise InputError(
+                f"The response {name!r} must be numeric or Boolean; got values such as "
+                f"{listing(map(repr, frame[name].dropna().unique().tolist()), 3)}. Code it as numbers."
+            )
+
+
+def _without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    coded = [name for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+    frame = frame.copy(deep=False)
+    for name in coded:
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame
+
+
+def evaluate(
+    parts: Mapping[str, list[Term]],
+    data: Any,
+    *,
+    extras: Mapping[str, Any] | None = None,
+    subset: Any = None,
+    drop_cols: Collection[str] | None = None,
+    missing: str = "drop",
+    eval_env: Any = None,
+    may_be_missing: Collection[str] = (),
+) -> Evaluated:
+    """Evaluate the parts of a formula on the rows that are complete in all of them.
+
+    Parameters
+    ----------
+    parts : mapping
+        The terms of each matrix. The one named "endog" is the response, and has no intercept.
+    data : DataFrame or dict
+    extras : mapping
+        Options with a value per row, each a column's name or an array; None is left out.
+    subset, drop_cols, missing, eval_env
+        As in statsmodels.
+    may_be_missing : collection of str
+        Columns whose gaps are part of the model. Each must enter as a plain term.
+    """
+    missing = checks.choice("missing", missing, ["none", "raise", "drop"])
+    original, matrices = to_frame(data)
+    original = original.rename(columns=str)
+    given = {k: v for k, v in (extras or {}).items() if v is not None}
+    columns = {k: _extra_column(k, v, original) for k, v in given.items()}
+    terms, labels = _expand_dots(parts, original, [v for v in given.values() if isinstance(v, str)])
+    outside = caller_namespace(eval_env)
+    source = _spread_matrices(terms, labels, original, {**matrices} if matrices else outside)
+    texts = [text for part in terms.values() for _, text in part]
+    removed = _only_removed(terms)
+    names = dict.fromkeys(n for text in texts for n in syntax.variables(text))
+    namespace = {n: outside[n] for n in names if n not in source.columns and n in outside}
+    namespace.update(matrices)
+
+    rows = _subset_rows(original, subset)
+    frame = _plain_frame(source, [name for name in names if name in source.columns])
+    frame = frame.iloc[rows].reset_index(drop=True)
+    columns = {k: column.iloc[rows].reset_index(drop=True) for k, column in columns.items()}
+    _response(terms.get("endog", []), frame)
+
+    # Knots, centres and levels should come from the complete rows. A lag or an unknown function
+    # may need the others, and then rows are dropped only once it has been evaluated.
+    row_wise = all(c.rpartition(".")[2] in _ROW_WISE for t in texts for c in syntax.calls(t))
+    row_wise = row_wise and not any(
+        isinstance(v, _ARRAYS) and v.ndim > 1 for v in namespace.values()
+    )
+    optional = [name for name in frame.columns if name in may_be_missing or name in removed]
+    gaps = frame.drop(columns=optional).isna() if row_wise else pd.DataFrame(index=frame.index)
+    gaps = pd.concat([gaps, *(column.isna().rename(k) for k, column in columns.items())], axis=1)
+    complete = _complete_rows(gaps, missing, original.index[rows])
+    basis = _without_unused_levels(frame[complete] if row_wise else frame)
+
+    designs, built = {}, {}
+    for part, own in terms.items():
+        own = [("+", "0"), *own] if part == "endog" else own
+        omit = () if part == "endog" else (drop_cols or ())
+        designs[part] = Design.learn(own, basis, namespace, labels, omit)
+        built[part] = pd.DataFrame(designs[part].build(basis), basis.index, designs[part].columns)
+        if built[part].shape[1] == 0:
+            raise FormulaError(f"The formula leaves {part} with no column; add a term.")
+    late = pd.concat([m.isna() for m in built.values()], axis=1).reindex(
+        frame.index, fill_value=False
+    )
+    late = late.loc[:, ~late.columns.isin(list(may_be_missing))]
+    late.loc[~complete] = False
+    complete &= _complete_rows(late, missing, original.index[rows], ~complete)
+
+    kept = np.flatnonzero(complete)
+    index = original.index[rows[kept]]
+    frames = {part: matrix.loc[kept].set_axis(index) for part, matrix in built.items()}
+    if "endog" in frames:
+        frames["endog"] = _true_column(frames["endog"])
+    extra = {k: column.iloc[kept].set_axis(index) for k, column in columns.items()}
+    return Evaluated(frames, designs, extra, len(rows) - len(kept))
+
+
+def _only_removed(parts: Mapping[str, list[Term]]) -> set[str]:
+    """The variables that appear only to be taken out again, as `id` in `y ~ . - id`."""
+    terms = [
+        (sign, text, syntax.sole_variable(text)) for own in parts.values() for sign, text in own
+    ]
+    removed = {name for sign, _, name in terms if sign == "-" and name is not None}
+    for own in parts.values():
+        last = {syntax.sole_variable(text): sign for sign, text in own}
+        removed -= {name for name, sign in last.items() if sign == "+"}
+    return removed - {n for _, text, name in terms if name is None for n in syntax.variables(text)}
+
+
+def _true_column(response: pd.DataFrame) -> pd.DataFrame:
+    """Keep one column of a Boolean expression, which the engines code as two."""
+    first, last = response.columns[0], response.columns[-1]
+    if response.shape[1] == 2 and first.endswith("[False]") and last.endswith("[True]"):
+        return response[[last]].set_axis([last.removesuffix("[True]")], axis=1)
+    return response
+
+
+def _complete_rows(gaps: pd.DataFrame, missing: str, index: pd.Index, lost: Any = False) -> Array:
+    marks = gaps.to_numpy(dtype=bool)
+    incomplete = marks.any(axis=1)
+    culprits = listing(dict.fromkeys(gaps.columns[marks.any(axis=0)]))
+    if incomplete.any() and missing != "drop":
+        raise InputError(
+            f"There are missing values (NaN) in {culprits} (rows {listing(index[incomplete], 5)}). "
+            'Pass missing="drop" to leave those rows out.'
+        )
+    if (incomplete | lost).all():
+        cause = f"each has a missing value in {culprits}" if len(index) else "data has none"
+        raise InputError(f"No row is left to fit: {cause}.")
+    return ~incomplete
+
+
+def new_rows(design: Design, data: Any) -> tuple[Array, pd.Index]:
+    """Return the matrix for new data, with NaN in incomplete rows, and the data's index."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame() if data.name in design.variables else data.to_frame().T
+    frame, matrices = to_frame(data)
+    spread = {k: v for name, m in matrices.items() for k, v in matrix_columns(name, m).items()}
+    frame = frame.rename(columns=str)
+    if spread:
+        frame = pd.concat([frame, pd.DataFrame(spread, frame.index)], axis=1)
+    plain = _plain_frame(frame, [name for name in design.variables if name in frame.columns])
+    # A spline refuses NaN, so incomplete rows are kept from the engine.
+    texts = [c for term in design.spec.terms for c in syntax.calls(term)]
+    row_wise = all(c.rpartition(".")[2] in _ROW_WISE for c in texts)
+    complete = plain.notna().all(axis=1).to_numpy() | (not row_wise)
+    matrix = np.full((len(frame), len(design.columns)), np.nan)
+    rest = plain[complete]
+    coded = [name for name, dtype in rest.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+    matrix[complete] = design.build(rest.astype(dict.fromkeys(coded, object)))
+    return matrix, frame.index

@@ -1,0 +1,55 @@
+"""The result of a hypothesis test."""
+
+from dataclasses import dataclass, field
+
+from pelmodels.exceptions import listing
+
+__all__ = ["HypothesisTest"]
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A test that prints as one line.
+
+    Attributes
+    ----------
+    name : str
+        What was tested, and how.
+    statistic : float
+        The statistic, before any calibration; infinite outside the convex hull.
+    pvalue : float
+    df : int
+        Degrees of freedom; for the maximum test, the number of moments examined.
+    calibration : str
+        The reference distribution.
+    note : str
+        Why the result is infinite, missing or doubtful, if it is.
+    offending : list of str
+        For the maximum test, the moments that are significant on their own, worst first.
+    moments : DataFrame or None
+        For the maximum test, each moment's statistic and simultaneous p-value.
+    critical_value : float or None
+        For the maximum test, the cut-off behind `offending`.
+    implied_probs : ndarray or None
+        For a likelihood-ratio test, the probabilities of the rows under the hypothesis.
+    """
+
+    name: str
+    statistic: float
+    pvalue: float
+    df: int
+    calibration: str = "chi2"
+    note: str = ""
+    offending: list[str] = field(default_factory=list)
+    moments: object = field(default=None, compare=False)
+    critical_value: float | None = None
+    implied_probs: object = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        line = (
+            f"{self.name}: statistic = {self.statistic:.6g}, df = {self.df}, "
+            f"p-value = {self.pvalue:.4g} ({self.calibration})"
+        )
+        if self.offending:
+            line += f"; offending: {listing(self.offending, 5)}"
+        return f"{line}; {self.note}" if self.note else line

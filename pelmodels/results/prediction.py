@@ -1,0 +1,52 @@
+"""Predictions with standard errors."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pelmodels._types import Array
+from pelmodels.inputs import checks
+
+__all__ = ["Prediction"]
+
+
+class Prediction:
+    """Predicted means with Wald intervals, as `get_prediction` returns them.
+
+    Attributes
+    ----------
+    predicted_mean, predicted : ndarray
+        The mean of the response in each row.
+    se_mean, se : ndarray
+        Its standard error, by the delta method.
+    row_labels : Index or None
+    """
+
+    def __init__(
+        self,
+        index: Array,
+        index_se: Array,
+        row_labels: pd.Index | None,
+        inverse_link: Callable[[Array], Array] = np.asarray,
+        slope: Callable[[Array], Array] = np.ones_like,
+    ) -> None:
+        self._index, self._index_se, self._inverse_link = index, index_se, inverse_link
+        self.predicted = self.predicted_mean = inverse_link(index)
+        self.se = self.se_mean = np.abs(slope(index)) * index_se
+        self.row_labels = row_labels
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the ends of each mean's interval, formed on the scale of the link."""
+        half = special.ndtri(1 - checks.significance(alpha) / 2) * self._index_se
+        ends = [self._inverse_link(self._index + sign * half) for sign in (-1, 1)]
+        return np.sort(np.column_stack(ends), axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the means, their standard errors and their intervals."""
+        return pd.DataFrame(
+            np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)]),
+            self.row_labels,
+            ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
+        )

@@ -1,0 +1,97 @@
+"""Saved results.
+
+A file is a pickle of one call, `restore(format, checksum, payload)`, so the format is read
+before anything else. The payload holds public classes, arrays, frames and built-in values only:
+private classes are then free to change between releases.
+"""
+
+import os
+import pickle
+import uuid
+import zlib
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from pelmodels.exceptions import InputError, LoadError
+from pelmodels.inputs.model import FORMAT_VERSION, check_format, own_attributes
+
+__all__ = ["load"]
+
+
+def reduce(results: Any, wrapper: type | None) -> tuple[Any, ...]:
+    """Return what pickle should store for a results object."""
+    try:
+        payload = cloudpickle.dumps((type(results), wrapper, own_attributes(results)), protocol=4)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"The fit cannot be saved, because a function or object that it uses cannot: {error}"
+        ) from error
+    return restore, (FORMAT_VERSION, zlib.crc32(payload), payload)
+
+
+def restore(version: int, *contents: Any) -> Any:
+    """Rebuild a results object. Saved files name this function, so it must stay here."""
+    check_format(version)
+    checksum, payload = contents
+    if zlib.crc32(payload) != checksum:
+        raise LoadError("The saved fit is damaged: its checksum does not match.")
+    cls, wrapper, attributes = pickle.loads(payload)
+    results = object.__new__(cls)
+    vars(results).update(attributes)
+    return results if wrapper is None else wrapper(results)
+
+
+def save(results: Any, fname: Any) -> None:
+    """Write to an open file, or to a path that is replaced only once the new file is whole."""
+    content = pickle.dumps(results, protocol=4)
+    if hasattr(fname, "write"):
+        fname.write(content)
+        return
+    path = Path(fname).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {fname}: its folder does not exist.")
+    scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def load(fname: Any) -> Any:
+    """Load results that `save` wrote.
+
+    Loading runs code from the file, as any pickle does. Load only files that you trust.
+
+    Parameters
+    ----------
+    fname : str, path or open binary file
+
+    Returns
+    -------
+    results
+
+    Raises
+    ------
+    LoadError
+        If the file is truncated, damaged, from a newer release, or not a saved fit.
+    """
+    content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
+    if __name__.encode() not in content[:64]:
+        raise LoadError(f"{fname} is not a fit saved by pelmodels, or it is truncated.")
+    try:
+        return pickle.loads(content)
+    except LoadError:
+        raise
+    except (ImportError, AttributeError) as error:
+        raise LoadError(
+            f"{fname} needs code that cannot be imported here ({error}). Make the module of your "
+            "own functions and classes importable, with packages no older than at saving."
+        ) from error
+    except Exception as error:
+        raise LoadError(f"{fname} is truncated or damaged ({error}).") from error

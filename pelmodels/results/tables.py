@@ -1,0 +1,187 @@
+"""Tables in statsmodels' layout, with users' names escaped for each format."""
+
+import csv
+import html
+import io
+import itertools
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+
+import pandas as pd
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+
+__all__ = ["Summary"]
+
+Rows = list[list[str]]
+Facts = Sequence[tuple[str, str]]
+
+_WIDTH = 78
+_LATEX = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (?!OMICRON)([A-Z]+)$")
+_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
+
+
+def _latex_character(char: str) -> str:
+    if greek := _GREEK.match(unicodedata.name(char, "").replace("LAMDA", "LAMBDA")):
+        letter = greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
+        if greek[1] == "SMALL" or letter in _CAPITALS:
+            return f"$\\{letter}$"
+    return _LATEX.get(char, char)
+
+
+def escape_latex(text: str) -> str:
+    """Return text that LaTeX prints as it stands."""
+    escaped = "".join(map(_latex_character, " ".join(text.split())))
+    return re.sub(r"(?:^|(?<=\{\[\})|(?<=, ))-(?=\d|inf)", "$-$", escaped)
+
+
+def escape_csv(text: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    if text.lstrip()[:1] not in ("=", "+", "-", "@") or text == "-":
+        return text
+    try:
+        float(text)
+    except ValueError:
+        return "'" + text
+    return text
+
+
+def format_number(value: float, digits: int = 4) -> str:
+    """Write a number with fixed decimals, or an exponent where those would hide it."""
+    if math.isnan(value):
+        return "nan"
+    if value == 0:
+        return "0"
+    fixed = 10.0 ** (1 - digits) <= abs(value) < 1e4
+    return f"{value:.{digits}f}" if fixed else f"{value:.{digits}g}"
+
+
+def coefficient_rows(frame: pd.DataFrame) -> Rows:
+    """Format a summary frame, header first."""
+    rows = [["", *map(str, frame.columns)]]
+    for name, values in zip(frame.index, frame.to_numpy(dtype=float), strict=True):
+        cells = [
+            f"{value:.3f}"
+            if column == "z" or column.startswith("P")
+            else format_number(value, 4 if column == "coef" else 3)
+            for column, value in zip(frame.columns, values, strict=True)
+        ]
+        rows.append([str(name), *cells])
+    return rows
+
+
+class Summary(summary.Summary):
+    """A table of results, as text, HTML, LaTeX or CSV.
+
+    It prints as text, and shows as HTML in a notebook. The LaTeX needs the booktabs package.
+
+    Parameters
+    ----------
+    title : str
+    left, right : sequence of (str, str)
+        The facts in the two columns above the table.
+    body : list of list of str
+        The table, header first.
+    notes : sequence of str
+        Sentences to go below it.
+    """
+
+    def __init__(
+        self, title: str, left: Facts, right: Facts, body: Rows, notes: Sequence[str] = ()
+    ) -> None:
+        super().__init__()
+        self._title, self._body = title, body
+        self._notes = [f"[{k}] {note}" for k, note in enumerate(notes, 1)]
+        pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
+        self._facts = [[*first, *second] for first, second in pairs]
+        if self._facts:
+            self.tables.append(self._facts_table())
+        self.tables.append(
+            SimpleTable(
+                [row[1:] for row in body[1:]] or [[""] * (len(body[0]) - 1)],
+                body[0][1:],
+                [row[0] for row in body[1:]] or [""],
+                title=None if self._facts else title,
+                txt_fmt=fmt_params,
+            )
+        )
+        if notes:
+            lines = [textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes]
+            self.add_extra_txt(["Notes:", *lines])
+
+    def _facts_table(self) -> SimpleTable:
+        left, right = (
+            SimpleTable(
+                [[row[k + 1]] for row in self._facts],
+                None,
+                [f"  {row[k]:<19}" if k else row[k] for row in self._facts],
+                title=self._title,
+                txt_fmt=fmt_2cols,
+            )
+            for k in (0, 2)
+        )
+        left.extend_right(right)
+        return left
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_html(self) -> str:
+        """Return the table as HTML."""
+
+        def row(cells: list[str], headings: Sequence[int]) -> str:
+            tags = ["th" if k in headings else "td" for k in range(len(cells))]
+            inner = (f"<{t}>{html.escape(c)}</{t}>" for t, c in zip(tags, cells, strict=True))
+            return f"<tr>{''.join(inner)}</tr>"
+
+        header, *body = self._body
+        blocks = [[row(cells, (0, 2)) for cells in self._facts]] if self._facts else []
+        blocks.append([row(header, range(len(header))), *(row(cells, (0,)) for cells in body)])
+        blocks[0].insert(0, f"<caption>{html.escape(self._title)}</caption>")
+        parts = ["\n".join(['<table class="simpletable">', *rows, "</table>"]) for rows in blocks]
+        if self._notes:
+            parts.append(f"<p>{'<br/>'.join(map(html.escape, self._notes))}</p>")
+        return "\n".join(parts)
+
+    def as_latex(self) -> str:
+        """Return the table as LaTeX."""
+
+        def row(cells: list[str]) -> str:
+            return " & ".join(map(escape_latex, cells)) + r" \\"
+
+        header, *body = self._body
+        lines = [r"\begin{center}", rf"\textbf{{{escape_latex(self._title)}}}\par\smallskip"]
+        if self._facts:
+            lines += [r"\begin{tabular}{lrlr}", r"\toprule", *map(row, self._facts)]
+            lines.append(r"\end{tabular}\par")
+        lines += [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\toprule", row(header)]
+        lines += [r"\midrule", *map(row, body), r"\bottomrule", r"\end{tabular}", r"\end{center}"]
+        lines += [rf"{{\footnotesize\noindent {escape_latex(note)}\par}}" for note in self._notes]
+        return "\n".join(lines)
+
+    def as_csv(self) -> str:
+        """Return the table as CSV; a name that looks like a formula gets a leading quote."""
+        rows = [[self._title], *self._facts, *self._body, *([note] for note in self._notes)]
+        buffer = io.StringIO()
+        csv.writer(buffer, lineterminator="\n").writerows(map(escape_csv, row) for row in rows)
+        return buffer.getvalue()
+
+    def _repr_latex_(self) -> None:
+        """Leave notebooks to the HTML; MathJax cannot set a tabular."""
