@@ -1,0 +1,356 @@
+"""Logistic regression with a covariate that is known only in the validated rows."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pelmodels._types import Array
+from pelmodels.exceptions import FormulaError, IdentificationError, InputError, listing
+from pelmodels.inputs import checks, formulas, syntax
+from pelmodels.inputs.dataset import to_matrix
+from pelmodels.inputs.dtypes import column_to_float, has_own_index, to_frame, to_pandas
+from pelmodels.results.prediction import Prediction
+from pelmodels.semiparametric.builtin import (
+    BuiltinModel,
+    BuiltinResults,
+    Table,
+    dependent_columns,
+    labelled,
+)
+from pelmodels.semiparametric.mixture import MixtureProfile
+from pelmodels.semiparametric.profile import whiten
+from pelmodels.semiparametric.separation import endless_direction, separation_message
+
+_MOST_SUPPORT = 2000
+
+
+class CaseControlResults(BuiltinResults):
+    """The results of `CaseControlModel.fit`; see `ProfileResults` for the common members.
+
+    The slopes are log odds ratios. `nuisance(points)` is the distribution function of the
+    mismeasured covariate. It, the intercept and the predictions describe the sample, in which
+    cases are usually more common than in the population.
+    """
+
+    _title = "Logistic Regression with a Mismeasured Covariate"
+    _stepwise = True
+
+    @classmethod
+    def _function(cls, table: Table, points: Array) -> Array:
+        below = np.searchsorted(table["knots"], points, "right")
+        return np.append(0.0, np.cumsum(table["masses"]))[below]
+
+    @property
+    def covariate_distribution(self) -> pd.Series:
+        """The estimated mass at each value of the mismeasured covariate."""
+        values = pd.Index(self._table["knots"], name=self.model.mismeasured)
+        return pd.Series(self._table["masses"], values, name="mass")
+
+    @property
+    def error_params(self) -> pd.DataFrame:
+        """The error model: one row, or with differential error one each for controls and cases.
+
+        The columns are `intercept`, `slope` and `sigma` for normal error. For misclassification
+        they are `sensitivity` and `specificity` if the covariate has two values, and otherwise
+        the `intercept` and `slope` of the surrogate's logit.
+        """
+        return self._table["error"].copy()
+
+    def predict(  # type: ignore[override]
+        self, exog: Any = None, transform: bool = True, *, which: str = "mean"
+    ) -> Any:
+        """Predict the probability of being a case; NaN where the covariate is missing.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows; the fitted ones by default.
+        transform : bool
+            Whether to apply the model's formula to `exog`.
+        which : {"mean", "linear"}
+            The probability, or its logit.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        linear = checks.choice("which", which, ["mean", "linear"]) == "linear"
+        matrix, index = self.model._new_exog(exog, transform)
+        logit = matrix @ self.params
+        return labelled(logit if linear else special.expit(logit), index)
+
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> Prediction:  # type: ignore[override]
+        """Return predicted probabilities with standard errors; see `predict`."""
+        matrix, index = self.model._new_exog(exog, transform)
+        errors = np.linalg.norm(matrix @ self._cov_root, axis=1)
+        return Prediction(matrix @ self.params, errors, index, special.expit, _logistic_density)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Validated rows:", str(self._table["validated"])),
+            ("Error model:", self.model.error),
+            ("Differential:", str(self.model.differential)),
+        ]
+
+    def _axis_labels(self) -> tuple[str, str]:
+        return self.model.mismeasured, "Distribution function"
+
+
+def _logistic_density(index: Array) -> Array:
+    return special.expit(index) * special.expit(-index)
+
+
+class CaseControlModel(BuiltinModel):
+    """Logistic regression on a covariate z that only the validated rows have.
+
+    Every row has a surrogate w. A row's likelihood is P(case | z, v) f(w | z) dG(z | v), summed
+    over z where that is missing, and G is estimated by nonparametric maximum likelihood
+    (Cheng's Example 2). Other regressors v may tilt G, as dG(z | v) ∝ exp(z κ′v) dG(z), so they
+    may be correlated with z. Which rows are validated may depend on all but z itself.
+
+    Parameters
+    ----------
+    endog : array_like
+        1 for a case, 0 for a control.
+    exog : array_like
+        Regressors, with a constant. z is NaN outside the validated rows. In a formula, z must
+        be a plain term.
+    surrogate : array_like
+        w. With a formula, also a column's name.
+    mismeasured : str or int, optional
+        The name or position of z. By default, the only regressor with missing values.
+    error : {"normal", "misclassification"}, optional
+        w = α₀ + α₁z plus normal error, or a 0/1 surrogate with logit P(w = 1) = α₀ + α₁z, which
+        for a binary z is any sensitivity and specificity. By default, the one that suits w.
+    differential : bool
+        Whether cases and controls have separate error models.
+    max_support : int
+        If the validated rows have more distinct values of z, neighbours share a point of G.
+    missing : {"none", "raise", "drop"}
+        Whether a missing value outside z is an error, or drops its row.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> z = rng.normal(size=600)
+    >>> data = pd.DataFrame({"case": z > rng.logistic(size=600), "w": rng.normal(z, 0.5)})
+    >>> data["z"] = np.where(np.arange(600) < 100, z, np.nan)
+    >>> CaseControlModel.from_formula("case ~ z", data, surrogate="w").fit().converged
+    True
+    """
+
+    nuisance_rate = Fraction(1, 2)
+    _row_options = ("surrogate",)
+    _results_class = CaseControlResults
+    _construction = "profile"
+    surrogate: Array
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        surrogate: Any,
+        mismeasured: str | int | None = None,
+        error: str | None = None,
+        differential: bool = False,
+        max_support: int = 100,
+        missing: str = "none",
+    ) -> None:
+        self.differential = checks.flag("differential", differential)
+        self.max_support = checks.count("max_support", max_support, least=10)
+        if self.max_support > _MOST_SUPPORT:
+            raise InputError(f"max_support must be at most {_MOST_SUPPORT}; got {max_support}.")
+        filled, self._column, known = _fill_gaps(to_pandas(exog), mismeasured)
+        dataset = self._gather(endog, filled, missing, surrogate=surrogate, validated=known)
+        known = dataset.arrays.pop("validated") == 1
+        super().__init__(dataset)
+        self.exog = dataset.arrays["exog"] = self.exog.copy()
+        self.exog[~known, self._column] = np.nan
+        self._attach()
+        self.mismeasured = self._param_names[self._column]
+        self._require_binary_response()
+        if len(np.unique(self.exog[known, self._column])) < 2:
+            raise IdentificationError(
+                f"{self.mismeasured!r} must take at least two values in the validated rows, of "
+                f"which there are {known.sum()}."
+            )
+        if self._const_idx is None:
+            raise InputError(
+                "exog needs a constant, which absorbs the sampling of cases. Add a column of ones, "
+                "or keep the formula's intercept."
+            )
+        self._require_identified(self.exog[known], what=" in the validated rows")
+        self.error = self._checked_error(error, known)
+
+    def _checked_error(self, error: str | None, known: Array) -> str:
+        name, values = self._label("surrogate"), np.unique(self.surrogate)
+        if len(values) == 1:
+            raise InputError(f"The surrogate {name!r} is constant; it must take several values.")
+        if error is None:
+            error = "misclassification" if len(values) == 2 else "normal"
+        error = checks.choice("error", error, ["normal", "misclassification"])
+        if error != "normal" and not np.isin(values, [0, 1]).all():
+            raise InputError(
+                f"For misclassification the surrogate {name!r} must be 0 or 1 (or Boolean); got "
+                f"the values {listing((f'{value:g}' for value in values), 5)}."
+            )
+        groups = {"rows": known}
+        if self.differential:
+            groups = {"controls": known & (self.endog == 0), "cases": known & (self.endog == 1)}
+        for who, rows in groups.items():
+            z = self.exog[rows, self._column]
+            if len(np.unique(z)) < 2:
+                raise IdentificationError(
+                    f"With differential=True, {self.mismeasured!r} must take at least two values "
+                    f"among the validated {who}, of which there are {len(z)}."
+                )
+            columns = np.column_stack([np.ones(len(z)), z, self.surrogate[rows]])
+            if error == "normal" and dependent_columns(columns).size:
+                raise IdentificationError(
+                    f"In the validated {who}, {name!r} is an exact linear function of "
+                    f"{self.mismeasured!r}, so there is no error to model. Use it in an ordinary "
+                    "logistic regression."
+                )
+        return error
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, *args: Any, **options: Any) -> Any:
+        frame, matrices = to_frame(data)
+        frame = frame.rename(columns=str)
+        name = options.get("mismeasured")
+        if name is None:
+            name = _only_gappy(_gappy_regressors(formula, frame, options.get("surrogate")))
+        if not isinstance(name, str):
+            raise InputError(f"With a formula, mismeasured must be a column's name; got {name!r}.")
+        checks.positions("mismeasured", name, list(frame.columns))
+        # A Boolean column would be coded as categories, which cannot have gaps.
+        if isinstance(frame[name], pd.Series):
+            frame = frame.copy(deep=False)
+            frame[name] = column_to_float(f"The mismeasured column {name!r}", frame[name])
+        data = {**frame, **matrices} if matrices else frame
+        return super().from_formula(formula, data, *args, **{**options, "mismeasured": name})
+
+    from_formula.__func__.__doc__ = BuiltinModel.from_formula.__doc__  # type: ignore[attr-defined]
+
+    @classmethod
+    def _may_be_missing(cls, options: Mapping[str, Any]) -> tuple[str, ...]:
+        name = options["mismeasured"]
+        return name, f"Q({name!r})", f'Q("{name}")'
+
+    @classmethod
+    def _from_evaluated(cls, evaluated: formulas.Evaluated, options: dict[str, Any]) -> Any:
+        name, design = options["mismeasured"], evaluated.designs["exog"]
+        spellings = cls._may_be_missing(options)
+        plain = [label for label in design.columns if label in spellings]
+        other = [t for t in design.terms if t not in spellings and name in syntax.variables(t)]
+        if other or not plain:
+            raise FormulaError(
+                f"The mismeasured column {name!r} must enter the formula once, as a plain term; "
+                f"got {listing(other) or 'no such term'}. Transform the column itself instead."
+            )
+        return super()._from_evaluated(evaluated, {**options, "mismeasured": plain[0]})
+
+    @cached_property
+    def _profile(self) -> MixtureProfile:
+        assert self._const_idx is not None
+        return MixtureProfile(
+            self.endog,
+            self.exog,
+            self.surrogate,
+            (self._const_idx, self._column),
+            self.error != "normal",
+            self.differential,
+            self.max_support,
+        )
+
+    @cached_property
+    def _separation(self) -> str:
+        # No row may lose as the coefficients grow, whichever value its z has.
+        z = self.exog[:, self._column]
+        gaps = np.isnan(z)
+        low, high = self.exog.copy(), self.exog[gaps]
+        low[gaps, self._column], high[:, self._column] = np.nanmin(z), np.nanmax(z)
+        rows = np.column_stack([np.append(self.endog, self.endog[gaps]), np.vstack([low, high])])
+        rows = np.unique(rows, axis=0)
+        design, coordinates = whiten(rows[:, 1:], self._const_idx)
+        stride = max(1, len(rows) // (100 + 20 * design.shape[1]))
+        sample = design[::stride]
+        if (
+            not dependent_columns(sample).size
+            and endless_direction(sample, rows[::stride, 0]) is None
+        ):
+            return ""
+        if (direction := endless_direction(design, rows[:, 0])) is None:
+            return ""
+        return separation_message(coordinates.params(direction), self.exog, self._param_names)
+
+    def _tabulate(self, point: Array) -> Table:
+        profile = self._profile
+        error, masses = profile.nuisance(point)
+        z = self.exog[:, self._column]
+        seen = np.unique(z[~np.isnan(z)])
+        values = profile.z_origin + profile.z_unit * profile.support
+        # Rounding must not move a jump of the distribution function past its own value.
+        nearest = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, values)]
+        values = np.where(np.abs(values - nearest) < 1e-9 * profile.z_unit, nearest, values)
+        slope = profile.w_unit * error[:, 1] / profile.z_unit
+        intercept = profile.w_origin + profile.w_unit * error[:, 0] - slope * profile.z_origin
+        columns = {"intercept": intercept, "slope": slope}
+        if self.error == "normal":
+            columns["sigma"] = profile.w_unit * np.exp(error[:, 2])
+        elif len(seen) == 2:
+            columns = {
+                "sensitivity": special.expit(intercept + slope * seen[1]),
+                "specificity": special.expit(-intercept - slope * seen[0]),
+            }
+        order, margin = np.argsort(values), 0.05 * np.ptp(values)
+        return {
+            "knots": values[order],
+            "masses": masses[order],
+            "range": np.array([values.min() - margin, values.max() + margin]),
+            "error": pd.DataFrame(columns, ["controls", "cases"] if self.differential else ["all"]),
+            "validated": int((~np.isnan(z)).sum()),
+        }
+
+
+def _only_gappy(candidates: list[Any]) -> Any:
+    if len(candidates) != 1:
+        found = f"{listing(map(repr, candidates))} all have" if candidates else "no regressor has"
+        raise InputError(
+            f"Pass mismeasured=, the regressor that only the validated rows have: {found} "
+            "missing values, so it cannot be inferred."
+        )
+    return candidates[0]
+
+
+def _gappy_regressors(formula: str, frame: pd.DataFrame, surrogate: Any) -> list[str]:
+    left, right = ([text for _, text in side] for side in syntax.parse(formula))
+    used = {name for text in right for name in syntax.variables(text)}
+    if "." in right:
+        taken = [name for text in left for name in syntax.variables(text)]
+        used |= set(frame.columns) - {*taken, surrogate if isinstance(surrogate, str) else None}
+    return [str(name) for name, column in frame.items() if name in used and column.isna().any()]
+
+
+def _fill_gaps(exog: Any, mismeasured: str | int | None) -> tuple[Any, int, Array]:
+    """Return `exog` with zeros for the gaps of z, its position, and where it is known."""
+    matrix, names = to_matrix("exog", exog)
+    if mismeasured is None:
+        gappy = np.flatnonzero(np.isnan(matrix).any(axis=0))
+        mismeasured = _only_gappy([names[k] if names else int(k) for k in gappy])
+    labels = names or [str(k) for k in range(matrix.shape[1])]
+    places = checks.positions("mismeasured", mismeasured, labels)
+    if len(places) != 1:
+        raise InputError(f"mismeasured must be one name or position; got {mismeasured!r}.")
+    known = ~np.isnan(matrix[:, places[0]])
+    matrix = matrix.copy()
+    matrix[~known, places[0]] = 0.0
+    if names is not None or has_own_index(exog):
+        return pd.DataFrame(matrix, getattr(exog, "index", None), names), int(places[0]), known
+    return matrix, int(places[0]), known

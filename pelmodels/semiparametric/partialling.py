@@ -1,0 +1,130 @@
+"""The penalized profile likelihood of the partial spline model, and its smoothing by GCV."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from pelmodels._types import Array
+from pelmodels.semiparametric import spline
+from pelmodels.semiparametric.profile import Profile, finite_or_lowest, whiten
+from pelmodels.solvers import linalg
+
+# At this length the spline is a straight line to within 1e-5 degrees of freedom.
+_LONGEST = 4.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The fit at one length. `values` and `slopes` are the splines of y and of each regressor."""
+
+    length: float
+    values: Array
+    slopes: Array
+    trace: float
+    gram: Array
+    coefficients: Array
+    rss: float
+    penalized_rss: float
+    edf: float
+
+
+class SplineProfile(Profile):
+    """−(y − Xθ)′(I − A)(y − Xθ) / 2σ², with the smoother A and σ² held at their estimates."""
+
+    has_score = has_hessian = True
+
+    def __init__(self, endog: Array, exog: Array, smooth: Array, length: float | None) -> None:
+        self.nobs = len(endog)
+        positions = (smooth - smooth.min()) / np.ptp(smooth)
+        self.knots, self._tie, self.counts = np.unique(
+            positions, return_inverse=True, return_counts=True
+        )
+        # The spline reproduces straight lines, so taking them out first only adds precision.
+        columns, centred = np.column_stack([endog, exog]), positions - positions.mean()
+        levels = columns.mean(axis=0)
+        slopes = centred @ (columns - levels) / (centred @ centred)
+        columns = columns - levels - np.outer(centred, slopes)
+        self.lines = np.array([levels - positions.mean() * slopes, slopes])
+        design, coordinates = whiten(columns[:, 1:], None)
+        self._unwhiten = coordinates.inverse
+        least_squares = columns[:, 0] @ design / self.nobs
+        self._linear_fit = least_squares
+        self._columns = np.column_stack([columns[:, 0] - design @ least_squares, design])
+        sums = [np.bincount(self._tie, column) for column in self._columns.T]
+        self._means = np.column_stack(sums) / self.counts[:, None]
+
+        self.fit = self._cross_validate() if length is None else self._try(length)
+        self.df_resid = self.nobs - self.fit.edf
+        self.scale = self.fit.rss / np.float64(self.df_resid)
+        self.coordinates = coordinates.moved(
+            least_squares + self.fit.coefficients, np.sqrt(self.scale)
+        )
+        self._height = -self.fit.penalized_rss / (2 * self.scale)
+        self._height -= self.nobs / 2 * np.log(2 * np.pi * self.scale)
+
+    def _try(self, length: float) -> Trial:
+        values, slopes, trace = spline.smooth(self.knots, self.counts, self._means, length)
+        rough = self._columns - values[self._tie]
+        cross = self._columns.T @ rough
+        cross = (cross + cross.T) / 2
+        factor = linalg.firm_cholesky(cross[1:, 1:])
+        coefficients = linalg.solve(factor, cross[1:, 0])
+        resid = rough[:, 0] - rough[:, 1:] @ coefficients
+        edf = trace + np.trace(linalg.solve(factor, rough[:, 1:].T @ rough[:, 1:]))
+        penalized = (self._columns[:, 0] - self._columns[:, 1:] @ coefficients) @ resid
+        return Trial(
+            length,
+            values,
+            slopes,
+            trace,
+            cross[1:, 1:],
+            coefficients,
+            resid @ resid,
+            penalized,
+            edf,
+        )
+
+    def _gcv(self, trial: Trial) -> float:
+        """The logarithm of generalized cross-validation, up to a constant."""
+        return float(np.log(trial.rss) - 2 * np.log(self.nobs - trial.edf))
+
+    def _cross_validate(self) -> Trial:
+        # Near interpolation GCV is 0/0 and has false minima, so the spline may take at most
+        # half of the degrees of freedom that a straight line leaves.
+        most = (self.nobs + self._columns.shape[1] + 1) / 2
+        logs: list[float] = []
+        scores: list[float] = []
+        for log_length in np.log(_LONGEST) - np.log(2) * np.arange(56):
+            trial = self._try(np.exp(log_length))
+            if logs and not (trial.edf <= most and np.isfinite(self._gcv(trial))):
+                break
+            logs.append(log_length)
+            scores.append(self._gcv(trial))
+            if trial.trace > len(self.knots) - 1e-3:
+                break
+        best = int(np.argmin(scores))
+        chosen = logs[best]
+        if 0 < best < len(logs) - 1:
+            found = optimize.minimize_scalar(
+                lambda log_length: self._gcv(self._try(np.exp(log_length))),
+                bounds=(logs[best + 1], logs[best - 1]),
+                options={"xatol": 1e-5},
+            )
+            chosen = found.x if found.fun <= scores[best] else chosen
+        return self._try(np.exp(chosen))
+
+    def splines(self, kept: Array) -> tuple[Array, Array]:
+        """Return the splines of y and of each regressor, less their lines, at some knots."""
+        back = np.eye(self._columns.shape[1])
+        back[1:, 0], back[1:, 1:] = self._linear_fit, self._unwhiten
+        return self.fit.values[kept] @ back, self.fit.slopes[kept] @ back
+
+    def value(self, point: Array) -> float:
+        return finite_or_lowest(self._height - point @ self.fit.gram @ point / 2)
+
+    def score(self, point: Array) -> Array:
+        return -self.fit.gram @ point
+
+    def hessian(self, point: Array) -> Array:
+        return -self.fit.gram

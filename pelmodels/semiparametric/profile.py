@@ -1,0 +1,94 @@
+"""A profile log-likelihood as the engine sees it, and the coordinates that it works in.
+
+A *point* is the parameter in working coordinates, which are free of the columns' units and
+origins. A *frame* is a matrix whose columns are steps of about one standard error; every
+difference, grid spacing and tolerance is measured in it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pelmodels._types import Array
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The affine map params = origin + basis @ point."""
+
+    origin: Array
+    basis: Array
+    inverse: Array
+
+    @classmethod
+    def identity(cls, width: int) -> "Coordinates":
+        return cls(np.zeros(width), np.eye(width), np.eye(width))
+
+    def params(self, point: Array) -> Array:
+        return self.origin + point @ self.basis.T
+
+    def point(self, params: Array) -> Array:
+        return (params - self.origin) @ self.inverse.T
+
+    def moved(self, point: Array, unit: float) -> "Coordinates":
+        """Return coordinates that are zero at `point`, and whose unit is `unit` of these."""
+        return Coordinates(self.params(point), self.basis * unit, self.inverse / unit)
+
+
+class Profile:
+    """A function to maximise. Outside its domain the value is −∞."""
+
+    has_score = has_hessian = False
+    nobs: int
+    coordinates: Coordinates
+
+    def value(self, point: Array) -> float:
+        raise NotImplementedError
+
+    def score(self, point: Array) -> Array:
+        raise NotImplementedError
+
+    def hessian(self, point: Array) -> Array:
+        raise NotImplementedError
+
+    def pilot(self) -> Array:
+        """Return the centre of the default box."""
+        return np.zeros(len(self.coordinates.origin))
+
+    def rough_frame(self, point: Array) -> Array:
+        """Return a frame that is right to a few orders of magnitude."""
+        return np.eye(len(point)) / np.sqrt(self.nobs)
+
+    def rounding(self, value: float) -> float:
+        """Return the change in a value that rounding alone may cause."""
+        return 1e-13 * (abs(value) + self.nobs)
+
+
+def finite_or_lowest(value: float) -> float:
+    """Return the value, or −∞ in place of NaN and +∞."""
+    return float(value) if np.isfinite(value) else -np.inf
+
+
+def whiten(exog: Array, constant: int | None, centre: bool = True) -> tuple[Array, Coordinates]:
+    """Return uncorrelated columns of unit size, and the map from their coefficients.
+
+    Column `constant`, if there is one, becomes ones and takes up the means of the others.
+    """
+    nobs, width = exog.shape
+    others = np.flatnonzero(np.arange(width) != constant)
+    means = exog[:, others].mean(axis=0) if centre else np.zeros(len(others))
+    design, basis, inverse = np.ones((nobs, width)), np.eye(width), np.eye(width)
+    if others.size:
+        centred = exog[:, others] - means
+        factor = np.linalg.qr(centred, mode="r") / np.sqrt(nobs)
+        factor *= np.sign(factor.diagonal())[:, None]
+        block = np.ix_(others, others)
+        inverse[block], basis[block] = factor, linalg.solve_triangular(factor, np.eye(len(others)))
+        design[:, others] = centred @ basis[block]
+    if constant is not None:
+        level = exog[0, constant]
+        inverse[constant, constant], inverse[constant, others] = level, means
+        basis[constant] = -(means @ basis[others]) / level
+        basis[constant, constant] = 1 / level
+    return design, Coordinates(np.zeros(width), basis, inverse)

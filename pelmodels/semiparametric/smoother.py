@@ -1,0 +1,69 @@
+"""Gaussian kernel sums in time and memory proportional to the number of rows.
+
+A Gaussian is the convolution of two narrower ones, and the trapezoid rule computes that
+integral to 5e-9 on nodes half a bandwidth apart. So the n × n kernel matrix is B B′, where B is
+sparse and positive: a sum of positive terms keeps its relative accuracy, which an FFT would lose.
+Positions are in bandwidths, and the kernel is 1 at its centre.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pelmodels._types import Array
+
+_OFFSETS = np.arange(-11, 13)
+
+
+def silverman(values: Array) -> float:
+    """Return Silverman's rule of thumb, the default of R's `density`."""
+    deviation = values.std(ddof=1)
+    quartiles = np.ptp(np.percentile(values, [25, 75])) / 1.34
+    return float(0.9 * (min(deviation, quartiles) or deviation) * len(values) ** -0.2)
+
+
+def nodes_near(positions: Array) -> Array:
+    """Return the nodes within six bandwidths of a position, counted in half bandwidths."""
+    return np.unique(np.unique(np.floor(2 * positions))[:, None] + _OFFSETS)
+
+
+def spread(positions: Array, nodes: Array) -> sparse.csr_array:
+    """Return B. A position far from all nodes, or not finite, gets a row of zeros."""
+    wanted = np.floor(2 * positions)[:, None] + _OFFSETS
+    columns = np.searchsorted(nodes, wanted).clip(max=len(nodes) - 1)
+    weights = np.exp(-((positions[:, None] - wanted / 2) ** 2)) / (2 * np.pi) ** 0.25
+    weights[nodes[columns] != wanted] = 0.0
+    pointers = np.arange(0, weights.size + 1, len(_OFFSETS))
+    return sparse.csr_array(
+        (weights.ravel(), columns.ravel(), pointers), (len(positions), len(nodes))
+    )
+
+
+class Smoother:
+    """Local averages at the rows' own positions.
+
+    Where the kernel weights add up to fewer than `floor` rows, the overall mean makes up the rest.
+    """
+
+    def __init__(self, positions: Array, floor: float = 0.0) -> None:
+        self.nodes = nodes_near(positions)
+        self._spread = spread(positions, self.nodes)
+        self._collect = self._spread.T
+        self.node_counts = self.node_sums(np.ones(len(positions)))
+        counts = self._spread @ self.node_counts
+        self._totals = np.maximum(counts, floor)
+        self._lacking = self._totals - counts
+
+    def node_sums(self, values: Array) -> Array:
+        """Return B′ values, from which `spread` gives kernel sums anywhere."""
+        return self._collect @ values
+
+    def average(self, values: Array) -> Array:
+        """Apply the smoother to a vector or to each column of a matrix."""
+        sums = self._spread @ self.node_sums(values)
+        sums += np.multiply.outer(self._lacking, values.mean(axis=0))
+        return (sums.T / self._totals).T
+
+    def adjoint(self, values: Array) -> Array:
+        """Apply the transpose of the smoother to a vector."""
+        shares = values / self._totals
+        return self._spread @ self.node_sums(shares) + self._lacking @ shares / len(values)
