@@ -1,1 +1,109 @@
-"""Penalized empirical likelihood and exponential tilting."""
+"""Penalized empirical likelihood and exponential tilting for moment condition models."""
+
+from pelmodels._version import __version__
+from pelmodels.exceptions import (
+    ConcentrationWarning,
+    ConvergenceWarning,
+    ConvexHullWarning,
+    FormulaError,
+    IdentificationError,
+    InferenceWarning,
+    InputError,
+    LoadError,
+    PelmodelsError,
+    PelmodelsWarning,
+    RedundantMomentsWarning,
+    SeparationWarning,
+    SpecificationWarning,
+    TooLargeError,
+    UnsupportedError,
+)
+from pelmodels.models.glm import GeneralizedLinearModel
+from pelmodels.models.iv import IVModel
+from pelmodels.models.linear import LinearModel
+from pelmodels.models.longitudinal import LongitudinalModel
+from pelmodels.models.mean import MeanModel
+from pelmodels.models.moment import MomentModel
+from pelmodels.models.structural import StructuralModel
+from pelmodels.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
+from pelmodels.results.comparison import compare
+from pelmodels.results.hypothesis import HypothesisTest
+from pelmodels.results.instruments import IVResults
+from pelmodels.results.moment import MomentResults
+from pelmodels.results.prediction import Prediction
+from pelmodels.results.regions import ConfidenceRegion
+from pelmodels.results.regression import RegressionResults
+from pelmodels.results.saving import load
+from pelmodels.results.tables import Summary
+from pelmodels.semiparametric import (
+    CaseControlModel,
+    CaseControlResults,
+    CurrentStatusModel,
+    CurrentStatusResults,
+    KernelModel,
+    KernelResults,
+    PartialSplineModel,
+    PartialSplineResults,
+    ProfileModel,
+    ProfileResults,
+    RequiredSteps,
+    SparseSplineResults,
+    kernel_nuisance_rate,
+    required_steps,
+    spline_nuisance_rate,
+)
+
+__all__ = [
+    "MCP",
+    "SCAD",
+    "AdaptiveLasso",
+    "CaseControlModel",
+    "CaseControlResults",
+    "ConcentrationWarning",
+    "ConfidenceRegion",
+    "ConvergenceWarning",
+    "ConvexHullWarning",
+    "CurrentStatusModel",
+    "CurrentStatusResults",
+    "FormulaError",
+    "GeneralizedLinearModel",
+    "HypothesisTest",
+    "IVModel",
+    "IVResults",
+    "IdentificationError",
+    "InferenceWarning",
+    "InputError",
+    "KernelModel",
+    "KernelResults",
+    "Lasso",
+    "LinearModel",
+    "LoadError",
+    "LongitudinalModel",
+    "MeanModel",
+    "MomentModel",
+    "MomentResults",
+    "PartialSplineModel",
+    "PartialSplineResults",
+    "PelmodelsError",
+    "PelmodelsWarning",
+    "Penalty",
+    "Prediction",
+    "ProfileModel",
+    "ProfileResults",
+    "RedundantMomentsWarning",
+    "RegressionResults",
+    "RequiredSteps",
+    "SeparationWarning",
+    "SparseSplineResults",
+    "SpecificationWarning",
+    "StructuralModel",
+    "Summary",
+    "TooLargeError",
+    "UnsupportedError",
+    "__version__",
+    "compare",
+    "kernel_nuisance_rate",
+    "load",
+    "required_steps",
+    "spline_nuisance_rate",
+]

@@ -64,7 +64,7 @@ class ConvergenceWarning(PelmodelsWarning, sm.ConvergenceWarning):
     """An iteration stopped before its optimality conditions held."""
 
 
-class ConvexHullWarning(PelmodelsWarning, sm.EstimationWarning):
+class ConvexHullWarning(ConvergenceWarning):
     """No reweighting of the rows satisfies the moment conditions."""
 
 
@@ -76,7 +76,7 @@ class RedundantMomentsWarning(PelmodelsWarning, sm.CollinearityWarning):
     """Moments that are linear combinations of others were dropped."""
 
 
-class SeparationWarning(PelmodelsWarning, sm.PerfectSeparationWarning):
+class SeparationWarning(ConvergenceWarning, sm.PerfectSeparationWarning):
     """The regressors predict some responses perfectly, so an estimate is infinite."""
 
 

@@ -15,6 +15,7 @@ from pelmodels.inputs.dtypes import column_to_float, common_index, to_pandas
 
 # Squares and cross-products of values outside this range leave double precision.
 _LARGEST, _SMALLEST = 1e60, 1e-60
+_COPIED = 2_000_000
 _PREFIXES = {"endog": "y", "exog": "x", "instrument": "z"}
 
 
@@ -222,4 +223,6 @@ def gather(
         _check_range(argument, arrays[argument], names[argument], index)
         if argument in vectors:
             arrays[argument] = arrays[argument][:, 0]
+    # A copy shields the model from later changes to the user's arrays, where memory allows.
+    arrays = {k: v.copy("K") if v.size <= _COPIED else v for k, v in arrays.items()}
     return Dataset(arrays, names, index, int(incomplete.sum()), named)

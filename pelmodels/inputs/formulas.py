@@ -181,7 +181,8 @@ def _response(terms: list[Term], frame: pd.DataFrame) -> None:
         elif frame[name].dtype.kind not in "iuf":
             raise InputError(
                 f"The response {name!r} must be numeric or Boolean; got values such as "
-                f"{listing(map(repr, frame[name].dropna().unique().tolist()), 3)}. Code it as numbers."
+                f"{listing(map(repr, frame[name].dropna().unique().tolist()), 3)}. "
+                "Code it as numbers."
             )
 
 

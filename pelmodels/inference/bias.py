@@ -1,0 +1,38 @@
+"""The bias of the estimates: of order 1/n, and from the penalties."""
+
+import numpy as np
+
+from pelmodels._types import ALL, Array
+from pelmodels.inference.selected import Selected
+from pelmodels.solvers.linalg import solve
+
+
+def higher_order_bias(fit: Selected) -> Array:
+    """Return the O(1/n) bias (Newey and Smith 2004), and the shrinkage of a sloping penalty.
+
+    With Σ = (Γ′Ω⁻¹Γ)⁻¹, H = ΣΓ′Ω⁻¹ and P = Ω⁻¹ − Ω⁻¹ΓH, n times the bias is
+    H {E[Gᵢ H gᵢ] − a + c·E[gᵢ gᵢ′ P gᵢ]}, where aⱼ = tr(Σ E ∂²gⱼ)/2 and c depends on the method.
+    """
+    moments, point, efficient, theta = fit.moments, fit.point, fit.efficient, fit.theta
+    weights, values, sensitivity = moments.weights, point.values.dense(), efficient.sensitivity
+    effects = values @ sensitivity.T
+    total = np.zeros(moments.k_moments)
+    for k in range(len(theta)):
+        total += point.jacobian(weights * effects[:, k], ALL, np.array([k]))[:, 0]
+    for direction in [] if moments.linear else efficient.root.T:
+        # Each direction has the length of one row's noise, so a small share of it is a safe step.
+        ahead, behind = (moments.at(theta + s * 1e-3 * direction).slope(direction, weights) for s in (1, -1))
+        total -= (ahead - behind) / 4e-3
+    residuals = values - effects @ efficient.jacobian.T
+    leverages = np.einsum("ij,ji->i", values, solve(efficient.factor, residuals.T))
+    total += fit.objective.divergence.skewness_bias * (weights * leverages) @ values
+    bias = sensitivity @ total / moments.size
+    if (term := fit.objective.penalty) is not None:
+        bias -= efficient.root @ (efficient.root.T @ (np.sign(theta) * term.slopes(theta)))
+    return bias
+
+
+def moment_penalty_bias(fit: Selected) -> Array:
+    """Return the bias from the penalty on λ: Chang, Chen, Tang and Wu (2021), equation (3)."""
+    dual = fit.state.dual
+    return fit.efficient.sensitivity @ fit.state.point.values.columns(dual.active).mean(dual.first)

@@ -1,0 +1,147 @@
+"""Reference distributions for likelihood-ratio statistics."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from pelmodels._types import Array
+from pelmodels.inference.selected import Selected
+from pelmodels.inference.wilks import Profile
+from pelmodels.moments.base import Moments
+from pelmodels.moments.wrappers import Shifted
+from pelmodels.parallel import Runner
+from pelmodels.solvers.criteria import canonical_order
+from pelmodels.solvers.outer import Control, minimize
+from pelmodels.solvers.settings import Method
+from pelmodels.solvers.terms import PenaltyTerm
+
+
+class Reference(Protocol):
+    def cutoff(self, alpha: float) -> float: ...
+
+    def pvalue(self, statistic: float) -> float: ...
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    """A multiple of χ², or of df·F when the variance has `df_resid` degrees of freedom."""
+
+    df: int
+    scale: float = 1.0
+    df_resid: float = math.inf
+
+    def cutoff(self, alpha: float) -> float:
+        if math.isinf(self.df_resid):
+            return self.scale * float(special.chdtri(self.df, alpha))
+        return self.scale * self.df * float(special.fdtri(self.df, self.df_resid, 1 - alpha))
+
+    def pvalue(self, statistic: float) -> float:
+        if math.isinf(statistic):
+            return 0.0
+        if math.isinf(self.df_resid):
+            return float(special.chdtrc(self.df, statistic / self.scale))
+        return float(special.fdtrc(self.df, self.df_resid, statistic / self.scale / self.df))
+
+
+@dataclass(frozen=True)
+class ManyComponents:
+    """The normal limit of χ² as its degrees of freedom grow."""
+
+    df: int
+    scale: float = 1.0
+
+    def cutoff(self, alpha: float) -> float:
+        return self.scale * (self.df + float(special.ndtri(1 - alpha)) * math.sqrt(2 * self.df))
+
+    def pvalue(self, statistic: float) -> float:
+        return float(special.ndtr((self.df - statistic / self.scale) / math.sqrt(2 * self.df)))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Simulated statistics. The observed one counts as a draw, so that no p-value is zero."""
+
+    draws: Array
+
+    def cutoff(self, alpha: float) -> float:
+        rank = math.ceil((1 - alpha) * (len(self.draws) + 1) - 1e-9)
+        return float(np.sort(self.draws)[rank - 1]) if rank <= len(self.draws) else math.inf
+
+    def pvalue(self, statistic: float) -> float:
+        if math.isnan(statistic):
+            return math.nan
+        return float(((self.draws >= statistic).sum() + 1) / (len(self.draws) + 1))
+
+
+def from_draws(calibration: str, draws: Array, df: int) -> Reference:
+    """Return the bootstrap distribution, or χ² scaled to its mean; NaN draws are left out."""
+    draws = draws[~np.isnan(draws)]
+    if calibration == "bootstrap":
+        return Draws(draws)
+    finite = draws[np.isfinite(draws)]
+    return ChiSquare(df, float(finite.mean()) / df if finite.size else math.nan)
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How many draws to take, from which generator, on which workers."""
+
+    count: int
+    rng: np.random.Generator
+    runner: Runner
+
+    def seeds(self) -> list[int]:
+        return self.rng.integers(2**62, size=self.count).tolist()
+
+
+@dataclass
+class _World:
+    """A population in which the estimate is the truth and every moment holds."""
+
+    moments: Moments
+    method: Method
+    penalty: PenaltyTerm | None
+    theta: Array
+    order: Array
+
+    def statistics(self, contrasts: list[Array | None], seed: int) -> list[float]:
+        """Draw a sample, and test in it hypotheses that are true; None is the model itself."""
+        moments, counts = self.moments, np.empty(len(self.order))
+        rng = np.random.default_rng(seed)
+        counts[self.order] = rng.multinomial(max(round(moments.size), 2), moments.weights[self.order])
+        rows = np.flatnonzero(counts)
+        objective = self.method.objective(moments.take(rows, counts[rows]), penalty=self.penalty)
+        fit = minimize(objective, self.theta, Control(50, 1e-4))
+        if not fit.converged:
+            unsatisfiable = fit.outcome == "hull"
+            return [math.inf if c is None and unsatisfiable else math.nan for c in contrasts]
+        profile, statistics = Profile(objective, fit.state, Control(50, 1e-4)), []
+        for matrix in contrasts:
+            if matrix is None:
+                statistics.append(fit.state.statistic)
+                continue
+            restricted = profile.local_minimum((matrix, matrix @ self.theta))
+            known = restricted.outcome in ("converged", "hull")
+            statistics.append(max(profile.rise(restricted), 0.0) if known else math.nan)
+        return statistics
+
+
+def bootstrap(fit: Selected, contrasts: list[Array | None], resampling: Resampling) -> Array:
+    """Return a column of statistics for each contrast, NaN where a resample could not be fitted.
+
+    Whole rows of the moments are drawn, so clusters and subjects stay together. The moments are
+    centred at the estimate (Hall and Horowitz 1996), which makes each hypothesis true.
+    """
+    moments, theta = fit.moments, fit.theta
+    values = fit.point.values
+    mean = values.mean(moments.weights)
+    order = canonical_order(moments, theta)
+    if (np.abs(mean) > 1e-9 * values.rms(moments.weights)).any():
+        moments = Shifted(moments, mean)
+    world = _World(moments, fit.method, fit.objective.penalty, theta, order)
+    task = partial(world.statistics, contrasts)
+    return np.array(resampling.runner.map(task, resampling.seeds(), "resamples"))

@@ -1,0 +1,114 @@
+"""Tests of the moment conditions themselves."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pelmodels._types import ALL, Array
+from pelmodels.inference.calibration import Draws, Resampling
+from pelmodels.inference.selected import Efficient
+from pelmodels.moments.base import Moments
+from pelmodels.solvers.criteria import canonical_order
+from pelmodels.solvers.gmm import iterated_gmm
+from pelmodels.solvers.linalg import firm_cholesky, half_solve
+from pelmodels.solvers.objective import State
+
+_DRAWS_PER_TASK = 50
+
+
+def quadratic_statistic(kind: str, state: State) -> float:
+    """Return the Lagrange-multiplier statistic nλ′Ω̃λ, or Hansen's J."""
+    moments, values = state.objective.moments, state.point.values
+    if kind == "lm" and state.objective.divergence.needs_hull:
+        return moments.size * float(state.probabilities @ state.dual.v**2)
+    factor = firm_cholesky(values.gram(moments.weights))
+    return moments.size * float((half_solve(factor, values.mean(moments.weights)) ** 2).sum())
+
+
+@dataclass
+class MaximumTest:
+    """The moments examined, a statistic for each on the scale of χ²₁, and their maximum's law."""
+
+    moments: Array
+    statistics: Array
+    reference: Draws
+
+
+def marginal_ratios(values: Array, weights: Array, size: float) -> Array:
+    """Return the EL statistic for a zero mean of each column, by one batched Newton iteration."""
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    inside = (lowest < 0) & (highest > 0)
+    ratios = np.where((lowest == 0) & (highest == 0), 0.0, np.inf)
+    values = values[:, inside]
+    lower, upper, lam = -1 / highest[inside], -1 / lowest[inside], np.zeros(inside.sum())
+    for _ in range(100):
+        shares = values / (1 + lam * values)
+        slope, bend = weights @ shares, weights @ shares**2
+        moving = slope**2 > 1e-22 * bend
+        if not moving.any():
+            break
+        lower, upper = np.where(slope > 0, lam, lower), np.where(slope < 0, lam, upper)
+        newton = lam + slope / bend
+        lam = np.where(moving, np.where((lower < newton) & (newton < upper), newton, (lower + upper) / 2), lam)
+    ratios[inside] = 2 * size * (weights @ np.log1p(lam * values))
+    return ratios
+
+
+def _studentised_maxima(centred: Array, weights: Array, size: float, job: tuple[int, int]) -> Array:
+    seed, count = job
+    rows = max(round(size), 2)
+    shares = np.random.default_rng(seed).multinomial(rows, weights, count) / rows
+    means = shares @ centred
+    variances = shares @ centred**2 - means**2
+    # A resample in which a sparse moment is constant says nothing about that moment.
+    ratios = np.where(variances > 1e-9, means**2 / variances, 0.0)
+    return rows * ratios.max(axis=1)
+
+
+def _gaussian_maxima(scaled: Array, weights: Array, job: tuple[int, int]) -> Array:
+    seed, count = job
+    noise = np.random.default_rng(seed).standard_normal((count, len(weights))) * np.sqrt(weights)
+    return ((noise @ scaled) ** 2).max(axis=1)
+
+
+def maximum_test(
+    moments: Moments, theta: Array, fitting: Array, examined: Array, printed: bool, resampling: Resampling
+) -> MaximumTest | None:
+    """Test whether any of some moments has a nonzero mean; None if none is left to test.
+
+    Parameters
+    ----------
+    moments : Moments
+        Of the selected parameters.
+    fitting, examined : ndarray
+        The moments that estimate θ, and those to test.
+    printed : bool
+        Use marginal EL ratios and Gaussian draws, as Chang, Chen, Tang and Wu (2021) do.
+    """
+    weights, size = moments.weights, moments.size
+    if not printed:
+        theta = iterated_gmm(moments.combine(fitting), theta, 1e-10)
+    point = moments.at(theta)
+    values = point.values.columns(examined).dense()
+    effects = point.values.columns(fitting).dense() @ Efficient(point, weights, fitting).sensitivity.T
+    left = values - effects @ point.jacobian(weights, examined, ALL).T
+    if not np.isfinite(left).all():
+        return None
+    means, sizes = weights @ left, np.sqrt(weights @ values**2)
+    spread = np.sqrt(weights @ (left - means) ** 2)
+    kept = (np.hypot(spread, means) > 1e-6 * sizes) & (sizes > 1e-7 * point.spread()[examined])
+    if not kept.any():
+        return None
+    order = canonical_order(moments, theta)
+    left, spread = left[np.ix_(order, kept)], np.maximum(spread[kept], 1e-12 * sizes[kept])
+    if printed:
+        statistics = marginal_ratios(values[:, kept], weights, size)
+        task = partial(_gaussian_maxima, left / sizes[kept], weights[order])
+    else:
+        statistics = size * (means[kept] / spread) ** 2
+        task = partial(_studentised_maxima, (left - means[kept]) / spread, weights[order], size)
+    seeds = resampling.seeds()[: math.ceil(resampling.count / _DRAWS_PER_TASK)]
+    draws = np.concatenate(resampling.runner.map(task, [(s, _DRAWS_PER_TASK) for s in seeds], "resamples"))
+    return MaximumTest(examined[kept], statistics, Draws(draws[: resampling.count]))

@@ -1,0 +1,259 @@
+"""Likelihood-ratio statistics and intervals, from the profile of the objective."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pelmodels._types import ALL, Array
+from pelmodels.solvers.criteria import canonical_order
+from pelmodels.solvers.gmm import iterated_gmm
+from pelmodels.solvers.inner import Dual
+from pelmodels.solvers.linalg import cholesky, firm_cholesky, half_solve, solve
+from pelmodels.solvers.objective import Objective, State
+from pelmodels.solvers.outer import Control, Solution, minimize, minimize_model
+from pelmodels.solvers.quadratic import Constraints
+
+_CONTROL = Control(maxiter=100)
+_RESTARTS = 24
+# Past this many standard errors, a profile that is still under the cut-off stays there.
+_ENDLESS = 1e7
+
+
+@dataclass(frozen=True)
+class Functional:
+    """A smooth function of θ: `evaluate` returns its value and its gradient."""
+
+    evaluate: Callable[[Array], tuple[float, Array]]
+    linear: bool = False
+
+    @classmethod
+    def affine(cls, row: Array, constant: float = 0.0) -> "Functional":
+        return cls(lambda theta: (float(row @ theta) + constant, row), True)
+
+
+def _stack(fixed: Constraints | None, row: Array, value: float) -> Constraints:
+    if fixed is None:
+        return row[None], np.array([value])
+    return np.vstack([fixed[0], row]), np.append(fixed[1], value)
+
+
+class Profile:
+    """Twice n times the rise of the objective above its minimum at `state`."""
+
+    def __init__(self, objective: Objective, state: State, control: Control = _CONTROL) -> None:
+        self.objective, self.state, self.control = objective, state, control
+        self.size, self.lowest = objective.moments.size, objective.total(state)
+        self.everything = np.arange(len(state.theta))
+
+    def rise(self, solution: Solution) -> float:
+        """Return the statistic; it is negative if the fit was not the lowest minimum."""
+        return 2 * self.size * (solution.total - self.lowest)
+
+    def _jump(self, origin: State, constraints: Constraints) -> State:
+        """Move onto the constraints along the quadratic model at a state."""
+        local = origin.expand(self.everything)
+        hessian = local.outer if cholesky(local.hessian) is None else local.hessian
+        theta, _ = minimize_model(hessian, local.gradient, origin.theta, self.objective.penalty, constraints)
+        lam = origin.dual.lam + local.tangent @ (theta - origin.theta)
+        return self.objective.evaluate(theta, lam, origin.factor)
+
+    def _creep(self, origin: State, constraints: Constraints, stride: float) -> Solution | None:
+        """Follow the minimum as the constraints move from a state to their values."""
+        matrix, goal = constraints
+        start, done = matrix @ origin.theta, 0.0
+        for _ in range(40):
+            share = min(done + stride, 1.0)
+            moved = (matrix, start + share * (goal - start))
+            if (landed := self._jump(origin, moved)).feasible:
+                solution = minimize(self.objective, landed, self.control if share == 1 else Control(10, 1e-2), moved)
+                if share == 1:
+                    return solution
+                origin, done = solution.state, share
+            elif (stride := stride / 3) < 2e-3:
+                break
+        return None
+
+    def local_minimum(self, constraints: Constraints, origin: State | None = None) -> Solution:
+        """Return the restricted minimum that is nearest to a state."""
+        origin = origin or self.state
+        solution = minimize(self.objective, self._jump(origin, constraints), self.control, constraints)
+        if solution.converged or len(constraints[1]) == len(origin.theta):
+            return solution
+        crept = self._creep(origin, constraints, 0.3)
+        return solution if crept is None else self._lower(solution, crept)
+
+    def _lower(self, holder: Solution, challenger: Solution) -> Solution:
+        margin = 1e-7 / self.size
+        tied = challenger.converged and not holder.converged and challenger.total < holder.total + margin
+        return challenger if tied or challenger.total < holder.total - margin else holder
+
+    def _restarts(self, constraints: Constraints, anchor: Array) -> Iterator[Array]:
+        """Yield restricted GMM fits under random weights for the rows."""
+        moments, units = self.objective.moments, self.objective.moments.units
+        basis = units[:, None] * linalg.null_space(constraints[0] * units)
+        restricted, rows = moments.restrict(anchor, basis), np.arange(moments.nobs)
+        order, rng = canonical_order(moments, self.state.theta), np.random.default_rng(0)
+        for attempt in range(_RESTARTS if basis.size else 0):
+            counts = np.empty(len(rows))
+            counts[order] = rng.exponential(size=len(rows)) ** (1 + attempt % 3) + 1e-3
+            weighted = restricted.take(rows, counts * moments.weights)
+            yield anchor + basis @ iterated_gmm(weighted, np.zeros(basis.shape[1]), 1e-8)
+
+    def distant(self, statistic: float) -> bool:
+        """Whether a statistic is so large against n that other minima are likely."""
+        return not statistic <= self.size / 8
+
+    def minimum(self, constraints: Constraints, origin: State | None = None) -> Solution:
+        """Return the lowest restricted minimum that can be found."""
+        best = self.local_minimum(constraints, origin)
+        if best.converged and not self.distant(self.rise(best)):
+            return best
+        if len(constraints[1]) == len(self.everything):
+            return best
+        anchor = best.state.theta
+        if (crept := self._creep(self.state, constraints, 0.15)) is not None:
+            best = self._lower(best, crept)
+        # The search is for small samples; in large ones its cost must stay bounded.
+        work = self.objective.moments.nobs * self.objective.moments.k_moments**2
+        for _, theta in zip(range(int(2e7 / work) + 2), self._restarts(constraints, anchor), strict=False):
+            if np.isfinite(theta).all():
+                best = self._lower(best, minimize(self.objective, theta, self.control, constraints))
+        return best
+
+    @cached_property
+    def _information(self) -> Array:
+        return firm_cholesky(self.state.expand(self.everything).outer)
+
+    def error(self, gradient: Array) -> float:
+        """Return the Wald standard error of a linear function."""
+        return float(np.linalg.norm(half_solve(self._information, gradient)) / math.sqrt(self.size))
+
+    def interval(self, function: Functional, cutoff: float) -> tuple[float, float]:
+        """Return the ends of the interval; NaN for one that could not be verified."""
+        return self.end(function, -1, cutoff), self.end(function, 1, cutoff)
+
+    def end(self, function: Functional, side: int, cutoff: float, fixed: Constraints | None = None) -> float:
+        """Return the value of a function at which the statistic first reaches the cut-off."""
+        centre, gradient = function.evaluate(self.state.theta)
+        if not math.isfinite(cutoff):
+            return side * cutoff
+        if not gradient.any():
+            return centre if function.linear else math.nan
+        state = self._newton_end(function, side, cutoff, fixed)
+        if state is not None:
+            value = function.evaluate(state.theta)[0]
+            if side * (value - centre) > 0 and (
+                not self.distant(cutoff)
+                or self.rise(self.pinned(function, value, state, fixed, True)) > cutoff - 1e-6
+            ):
+                return value
+        return self._bracket_end(function, side, cutoff, fixed)
+
+    def _newton_end(self, function: Functional, side: int, cutoff: float, fixed: Constraints | None) -> State | None:
+        """Newton's method on λ and θ together, with the statistic held at the cut-off.
+
+        It needs a positive definite Hessian at every step, so what it finds is a minimum.
+        """
+        objective, state, term = self.objective, self.state, self.objective.penalty
+        weights, divergence = objective.moments.weights, objective.divergence
+        goal = self.lowest + cutoff / (2 * self.size)
+        for _ in range(40):
+            theta, local = state.theta, state.expand(self.everything)
+            value, gradient, hessian = objective.total(state), local.gradient, local.hessian
+            # An unsolved λ adds its own Newton step to the value and the gradient.
+            pull = state.point.values.mean(state.dual.first)
+            correction = solve(state.factor, pull)
+            value, gradient = value + pull @ correction / 2, gradient + pull @ local.tangent
+            if term is not None:
+                if (theta * self.state.theta * term.factors < 0).any():
+                    return None
+                gradient = gradient + np.sign(theta) * term.slopes(theta)
+                hessian = hessian + np.diag(term.bends(theta))
+            if (factor := cholesky(hessian)) is None:
+                return None
+            slope = function.evaluate(theta)[1]
+            down, along = _solve_along(factor, np.column_stack([gradient, slope]), fixed).T
+            room = 2 * (goal - value) + gradient @ down
+            if not (room > 0 and slope @ along > 0):
+                return None
+            step = side * math.sqrt(room / (slope @ along)) * along - down
+            distance = self.size * (step @ hessian @ step + pull @ correction)
+            lam = state.dual.lam + correction + local.tangent @ step
+            if divergence.two_stage or distance < 1e-9:
+                state = objective.evaluate(theta + step, lam, state.factor)
+                if not state.feasible:
+                    return None
+                if distance < 1e-9 and abs(2 * self.size * (objective.total(state) - goal)) < 1e-7:
+                    return state
+                continue
+            point = objective.moments.at(theta + step)
+            v = point.values.dot(lam)
+            value, first, second = divergence.terms(v, weights)
+            if not math.isfinite(value):
+                return None
+            state = State(objective, point, Dual(lam, value, v, first, second, active=ALL))
+        return None
+
+    def pinned(
+        self, function: Functional, value: float, origin: State, fixed: Constraints | None = None, thorough: bool = False
+    ) -> Solution:
+        """Return the minimum with a function held at a value, linearising it as often as needed."""
+        scale = self.error(function.evaluate(self.state.theta)[1])
+        for _ in range(30):
+            now, gradient = function.evaluate(origin.theta)
+            if not (math.isfinite(now) and np.isfinite(gradient).all() and gradient.any()):
+                break
+            constraints = _stack(fixed, gradient, value - now + gradient @ origin.theta)
+            solution = (self.minimum if thorough else self.local_minimum)(constraints, origin)
+            if function.linear or not solution.state.feasible:
+                return solution
+            if abs(function.evaluate(solution.state.theta)[0] - value) < 1e-9 * (scale + 1e-4 * abs(value)):
+                return solution
+            origin, thorough = solution.state, False
+        lost = State(self.objective, origin.point, Dual(**vars(origin.dual)).failed("stalled"))
+        return Solution(self.objective, lost, "stalled", 0)
+
+    def _bracket_end(self, function: Functional, side: int, cutoff: float, fixed: Constraints | None) -> float:
+        centre, gradient = function.evaluate(self.state.theta)
+        scale, root = side * self.error(gradient), math.sqrt(cutoff)
+        inside, near = self.state, 0.0
+        beyond: list[Solution] = []
+
+        def excess(distance: float) -> float:
+            nonlocal inside, near
+            if distance == 0:
+                return -root
+            solution = self.pinned(function, centre + distance * scale, inside, fixed)
+            if self.distant(cutoff) and self.rise(solution) > cutoff:
+                solution = self.pinned(function, centre + distance * scale, inside, fixed, True)
+            gap = math.sqrt(min(max(self.rise(solution), 0), 9 * cutoff)) - root
+            if gap > 0:
+                beyond.append(solution)
+            elif distance > near:
+                inside, near = solution.state, distance
+            return gap
+
+        far = root
+        while excess(far) <= 0:
+            if far > _ENDLESS:
+                return side * math.inf
+            far *= 1.5 if far < 20 else 8
+        try:
+            distance = optimize.brentq(excess, near, far, xtol=1e-8, rtol=1e-10)
+        except (ValueError, RuntimeError):
+            return math.nan
+        trusted = beyond[-1].outcome in ("converged", "hull")
+        return centre + distance * scale if trusted else math.nan
+
+
+def _solve_along(factor: Array, right: Array, fixed: Constraints | None) -> Array:
+    """Apply the inverse Hessian within the directions that the constraints leave open."""
+    result = solve(factor, right)
+    if fixed is not None:
+        across = solve(factor, fixed[0].T)
+        result -= across @ solve(firm_cholesky(fixed[0] @ across), fixed[0] @ result)
+    return result

@@ -1,0 +1,358 @@
+"""What every moment condition model shares: `fit` and `fit_regularized`."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pelmodels._types import Array
+from pelmodels.exceptions import (
+    IdentificationError,
+    InputError,
+    SpecificationWarning,
+    TooLargeError,
+    UnsupportedError,
+    listing,
+    warn,
+)
+from pelmodels.inference.covariance import COV_TYPES
+from pelmodels.inputs import checks
+from pelmodels.inputs.dataset import Dataset
+from pelmodels.inputs.model import DataModel
+from pelmodels.models import dependence, options
+from pelmodels.moments import smoothing
+from pelmodels.moments.problem import Problem
+from pelmodels.moments.rows import Clustered
+from pelmodels.parallel import Runner, numerics
+from pelmodels.results.assembly import Request, assemble
+from pelmodels.results.moment import MomentResults
+from pelmodels.solvers.criteria import CRITERIA
+from pelmodels.solvers.doubly import fit_doubly
+from pelmodels.solvers.gmm import iterated_gmm
+from pelmodels.solvers.lasso import refit
+from pelmodels.solvers.path import fit_path
+from pelmodels.solvers.pilot import PilotSearch
+from pelmodels.solvers.plain import Unidentified, fit_plain
+from pelmodels.solvers.settings import Estimate, Method, Tuning
+
+# With more moments than this share of the rows, zero often lies outside the convex hull.
+_FEW_MOMENTS = 0.4
+_MOST_UNPENALIZED_MOMENTS = 10_000
+
+_REASONS = {
+    "collinear": "its column is constant, or a combination of the columns before it. Remove it "
+    "from the model, for example with drop_cols",
+    "rank": "the moments do not change with it, or only as they do with other parameters. Remove "
+    "it, add moments or instruments, or try other start_params",
+    "derivative": "the derivative of the moments in it is not finite. Try other start_params",
+    "exact": "the model fits every row exactly, so the moments have no variance to work with",
+}
+
+
+class BaseMomentModel(DataModel):
+    """A model given by E g(X; θ) = 0. A subclass supplies `_build`."""
+
+    _row_options: ClassVar[tuple[str, ...]] = ("groups", "freq_weights")
+    _results_class: ClassVar[type[MomentResults]] = MomentResults
+    # Whether dependent moments are in the nature of the model, and no cause for a warning.
+    _redundancy_expected: ClassVar[bool] = False
+
+    def __init__(
+        self, dataset: Dataset, param_names: list[str] | None = None, bandwidth: Any = None, kernel: Any = None
+    ) -> None:
+        self.groups = self.freq_weights = None
+        super().__init__(dataset, param_names)
+        self.bandwidth, self.kernel = dependence.check_options(dataset, bandwidth, kernel)
+
+    def _build(self, centre: bool) -> Problem:
+        """Return the moments of single rows. Columns may be centred only if `centre`."""
+        raise NotImplementedError
+
+    def _default_weights(self) -> Array:
+        return (np.arange(len(self._param_names)) != self._const_idx).astype(float)
+
+    def _prepared(self, start_params: Any) -> "BaseMomentModel":
+        """Return the model that a fit from these start values refers to."""
+        return self
+
+    def _check_estimates(self, results: MomentResults) -> list[str]:
+        """Return what a user must be told about the estimates of a converged fit."""
+        return []
+
+    def _wrap(self, problem: Problem, bandwidth: float | None) -> Problem:
+        moments, counts, groups = problem.moments, self.freq_weights, self.groups
+        if counts is not None:
+            moments = moments.take(np.flatnonzero(counts), counts[counts > 0])
+        if groups is not None:
+            codes, _ = dependence.group_codes(groups if counts is None else groups[counts > 0])
+            moments = Clustered(moments, codes)
+        if bandwidth is not None:
+            moments = smoothing.smoothed(moments, self.kernel or "", bandwidth)
+        return dataclasses.replace(problem, moments=moments)
+
+    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | None]:
+        """Return the labels of the independent units, and a mask of those that count."""
+        index, counts = self._dataset.index, self.freq_weights
+        if self.groups is not None:
+            groups = self.groups if counts is None else self.groups[counts > 0]
+            return dependence.group_codes(groups)[1], None
+        if index is None:
+            index = pd.RangeIndex(len(next(iter(self._dataset.arrays.values()))))
+        if bandwidth is not None:
+            lags = len(smoothing.kernel_weights(self.kernel or "", bandwidth)) // 2
+            return index[lags : len(index) - lags], None
+        return index, None if counts is None else counts > 0
+
+    def _problem(self, centre: bool, bandwidth: float | None) -> Problem:
+        self._require_data("This")
+        return self._wrap(self._build(centre), bandwidth)
+
+    def _request(self, method: Method, cov_type: str, weights: Array | None, start_params: Any) -> Request:
+        self._require_data("A fit")
+        cov_type = checks.choice("cov_type", cov_type, COV_TYPES)
+        centre = self._const_idx is None or weights is None or weights[self._const_idx] == 0
+        problem = self._build(centre)
+        if start_params is not None:
+            start = checks.parameter_vector("start_params", start_params, self._param_names)
+            problem.start = problem.params.from_user(start)
+        if not problem.moments.at(problem.start).values.finite():
+            raise InputError(
+                "The moments are not finite at the start values, where the mean may be outside "
+                "its range. Pass other start_params."
+            )
+        bandwidth = self._choose_bandwidth(problem) if self.bandwidth == "auto" else self.bandwidth
+        problem = self._wrap(problem, bandwidth)
+        if problem.moments.size < 2:
+            raise InputError(f"A fit needs at least 2 independent rows; got {problem.moments.size:.3g}.")
+        return Request(self, problem, method, cov_type, centre, bandwidth)
+
+    def _choose_bandwidth(self, problem: Problem) -> float:
+        moments, theta = problem.moments.calibrated(problem.start), problem.start
+        regression = moments.regression(moments.weights)
+        if not moments.k_params <= moments.k_moments < moments.nobs / 2:
+            theta = PilotSearch(self._default_weights()).run(moments, theta)[1]
+        elif regression is not None and not moments.linear:
+            theta = refit(regression, np.arange(len(theta)), theta)
+        else:
+            theta = iterated_gmm(moments, theta, 1e-10)
+        return smoothing.automatic_bandwidth(moments.at(theta).values.dense(), self.kernel or "")
+
+    def _check_counts(self, problem: Problem) -> None:
+        moments = problem.moments
+        if moments.k_moments < moments.k_params:
+            raise IdentificationError(
+                f"The model has {moments.k_params} parameters but only {moments.k_moments} moments, "
+                "and needs at least as many. Add moments, or call fit_regularized() with "
+                'moment_alpha="auto" if few parameters are nonzero.'
+            )
+        if moments.k_moments >= moments.nobs or moments.k_moments > _MOST_UNPENALIZED_MOMENTS:
+            units = "rows" if self.groups is None else "groups"
+            raise TooLargeError(
+                f"The model has {moments.k_moments} moments for {moments.nobs} {units}. Without a "
+                f"penalty on them there must be fewer moments than {units}, and at most "
+                f'{_MOST_UNPENALIZED_MOMENTS:,}. Call fit_regularized() with moment_alpha="auto".'
+            )
+
+    @contextmanager
+    def _fitting(self, support: Array | None = None) -> Iterator[None]:
+        """Run the numerical part of a fit, and name the parameters in its errors."""
+        cells = max((array.size for array in self._dataset.arrays.values()), default=0)
+        try:
+            with numerics(cells):
+                yield
+        except Unidentified as error:
+            names = listing(self._param_names[k] for k in (error.positions if support is None else support[error.positions]))
+            raise IdentificationError(f"Not identified: {names}; {_REASONS[error.reason]}.") from None
+
+    def fit(
+        self,
+        method: str = "el",
+        *,
+        start_params: Any = None,
+        cov_type: str = "efficient",
+        adjusted: bool = False,
+        maxiter: int = 200,
+        tol: float = 1e-7,
+    ) -> Any:
+        """Estimate the parameters without a penalty.
+
+        The estimate minimises max over λ of Q(λ, θ), where Q is the mean of log(1 + λ′g) for
+        empirical likelihood, and −log of the mean of exp(−λ′g) for exponential tilting.
+
+        Parameters
+        ----------
+        method : {"el", "et", "cue", "etel"}
+            Empirical likelihood, exponential tilting, continuously updated GMM, or exponentially
+            tilted empirical likelihood.
+        start_params : array_like or dict, optional
+            The search starts from iterated GMM, and also from these values.
+        cov_type : {"efficient", "implied", "misspecified"}
+            (Γ′Ω⁻¹Γ)⁻¹/n; the same with means under the implied probabilities; or a sandwich that
+            stays valid when no θ satisfies the moments.
+        adjusted : bool
+            Append the row −a·ḡ, a = max(1, log(n)/2), so that zero is always in the convex hull.
+        maxiter : int
+            The most Newton steps in θ.
+        tol : float
+            Stop when a Newton step is shorter than this many standard errors.
+
+        Returns
+        -------
+        MomentResults
+
+        Raises
+        ------
+        IdentificationError
+            If the moments do not determine some parameter.
+        TooLargeError
+            If there are as many moments as rows; use `fit_regularized`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the optimality conditions do not hold at the end.
+        """
+        settings = options.method(method, adjusted, maxiter, tol)
+        model = self._prepared(start_params)
+        with model._fitting():
+            request = model._request(settings, cov_type, None, start_params)
+            problem = request.problem
+            model._check_counts(problem)
+            estimate = fit_plain(problem.moments, problem.start, settings, start_params is not None)
+            return assemble(request, estimate)
+
+    def fit_regularized(
+        self,
+        method: str = "el",
+        *,
+        penalty: Any = "scad",
+        alpha: Any = None,
+        criterion: str | None = None,
+        moment_alpha: Any = "auto",
+        moment_penalty: Any = "lasso",
+        penalty_weights: Any = None,
+        max_nonzero: int | None = None,
+        standardize: bool = True,
+        anchor: bool = True,
+        cv: int = 5,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+        start_params: Any = None,
+        cov_type: str = "efficient",
+        adjusted: bool = False,
+        maxiter: int = 200,
+        tol: float = 1e-7,
+    ) -> Any:
+        """Select and estimate parameters, and moments too if they are many.
+
+        The estimate minimises max over λ of {Q(λ, θ) − Σ P₂(σⱼ|λⱼ|)} + Σ P₁(sₖ|θₖ|).
+
+        Parameters
+        ----------
+        method : {"el", "et", "cue", "etel"}
+            As in `fit`; "etel" takes no penalty on λ.
+        penalty : {"scad", "mcp", "lasso", "adaptive_lasso"} or Penalty
+            P₁.
+        alpha : float or sequence of float, optional
+            The level of P₁, or the levels to choose from. By default it is tuned. Useful levels
+            start near 1/√n.
+        criterion : {"abic", "bic", "aic", "ebic", "gcv", "cv"}, optional
+            How to choose the levels: by default "abic", or "ebic" if λ is penalized.
+        moment_alpha : "auto", None, float or sequence of float
+            The level of P₂. "auto" is 0 while there are at most 0.4 moments per row, and is
+            tuned otherwise, or if the fit without it fails. None always tunes it.
+        moment_penalty : {"lasso", "scad", "mcp"} or Penalty
+            P₂.
+        penalty_weights : dict or array_like, optional
+            Factors for the level, by name or position. Zero leaves a parameter unpenalized, as
+            the intercept is by default.
+        max_nonzero : int, optional
+            The most penalized parameters that may be nonzero.
+        standardize : bool
+            Penalize in units s and σ that make the fit free of each column's own. If False,
+            s = σ = 1.
+        anchor : bool
+            With a penalty on λ, exempt the moments that identify the pilot's nonzero parameters.
+            False is the estimator as Chang, Tang and Wu print it.
+        cv : int
+            The number of folds for `criterion="cv"`.
+        rng : int or Generator, optional
+            Draws the folds. None is a fixed seed.
+        n_jobs : int, optional
+            Workers for the folds, as in joblib.
+        progress : bool
+            Show progress bars.
+        start_params, cov_type, adjusted, maxiter, tol
+            As in `fit`; `maxiter` counts for each level.
+
+        Returns
+        -------
+        MomentResults
+            An unselected coefficient is exactly zero.
+        """
+        settings = options.method(method, adjusted, maxiter, tol)
+        model = self._prepared(start_params)
+        tuning = Tuning(
+            options.penalty("penalty", penalty),
+            options.penalty_weights(penalty_weights, model._default_weights(), model._param_names),
+            None if criterion is None else checks.choice("criterion", criterion, CRITERIA),
+            options.levels("alpha", alpha),
+            options.penalty("moment_penalty", moment_penalty),
+            options.levels("moment_alpha", moment_alpha),
+            max_nonzero=None if max_nonzero is None else checks.count("max_nonzero", max_nonzero, least=0),
+            anchor=checks.flag("anchor", anchor),
+            folds=checks.count("cv", cv, least=2),
+            rng=checks.generator(rng),
+            runner=Runner(checks.jobs(n_jobs), checks.flag("progress", progress)),
+        )
+        standardize = checks.flag("standardize", standardize)
+        automatic = isinstance(moment_alpha, str) and tuning.moment_levels is None
+        with model._fitting():
+            request = model._request(settings, cov_type, tuning.factors, start_params)
+            problem = request.problem
+            if not standardize:
+                scales = {"scales": problem.params.scale, "moment_scales": problem.moment_scales}
+                tuning = dataclasses.replace(tuning, **scales)
+            if tuning.criterion == "cv" and 2 * tuning.folds > problem.moments.nobs:
+                raise InputError(
+                    f"cv must be at most half the {problem.moments.nobs} independent rows; got {cv}."
+                )
+            estimate = model._penalized(problem, settings, tuning, automatic, start_params is not None)
+            if not tuning.factors.any() and estimate.solution.objective.moment_penalty is None:
+                warn("No parameter is penalized; name some in penalty_weights.", SpecificationWarning)
+            return assemble(request, estimate, tuning)
+
+    def _penalized(self, problem: Problem, method: Method, tuning: Tuning, automatic: bool, given: bool) -> Estimate:
+        moments, grid = problem.moments, tuning.moment_levels
+        few = moments.k_params <= moments.k_moments <= _FEW_MOMENTS * min(moments.size, moments.nobs)
+        two_stage = method.divergence.two_stage
+        if (automatic and (few or two_stage)) or (grid is not None and not grid.any()):
+            if not (two_stage and automatic and moments.k_moments >= moments.nobs):
+                self._check_counts(problem)
+                plain = fit_plain(moments, problem.start, method, given)
+                if not automatic or two_stage or plain.solution.outcome not in ("hull", "separated"):
+                    return fit_path(moments, plain, method, tuning)
+        if two_stage:
+            raise UnsupportedError(
+                'method="etel" cannot penalize the moments, as this fit needs. Use "et" or "el".'
+            )
+        if grid is not None and not grid.all():
+            raise InputError(
+                f"moment_alpha must be 0 alone, or levels above 0; got {listing(grid)}."
+            )
+        if (free := int((tuning.factors == 0).sum())) >= min(moments.nobs, moments.k_moments + 1):
+            raise IdentificationError(
+                f"{free} parameters are unpenalized, for {moments.nobs} independent rows and "
+                f"{moments.k_moments} moments. Penalize more of them in penalty_weights."
+            )
+        return fit_doubly(moments, problem.start, method, tuning)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Refuse: this model has no regression function."""
+        raise UnsupportedError(
+            f"{type(self).__name__} has no regression function to predict from; use params."
+        )

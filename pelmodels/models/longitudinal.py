@@ -1,0 +1,184 @@
+"""Repeated measurements, by quadratic inference functions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pelmodels._types import Array
+from pelmodels.exceptions import InputError
+from pelmodels.inputs import checks
+from pelmodels.inputs.dataset import gather
+from pelmodels.models.dependence import group_codes
+from pelmodels.models.regression import RegressionModel
+from pelmodels.moments.longitudinal import LongitudinalMoments
+from pelmodels.moments.problem import Problem
+
+__all__ = ["LongitudinalModel"]
+
+_BASES = ("independence", "exchangeable", "ar1")
+
+
+class LongitudinalModel(RegressionModel):
+    """A marginal regression for repeated measurements (Qu, Lindsay and Li 2000).
+
+    The inverse working correlation is taken to be a combination of basis matrices M. Each gives
+    the moments μ̇′A^(−1/2) M A^(−1/2)(y − μ) of a subject, with A the diagonal of variances, and
+    the fit weights them optimally.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, a row per visit, in any order.
+    exog : array_like
+        The regressors. No intercept is added; a formula adds one.
+    groups : array_like
+        The subject of each row.
+    time : array_like, optional
+        Numbers or dates that order a subject's visits; by default, the order of the rows.
+    family : statsmodels family, optional
+        With its link; Gaussian by default.
+    basis : str, callable, or a list of these
+        "independence" is the identity. "exchangeable" adds ones off the diagonal, and "ar1" ones
+        between consecutive visits, however far apart. A callable gets a subject's sorted times
+        and returns a matrix or a list of matrices, to which no identity is added.
+    offset, exposure : array_like, optional
+        As in `GeneralizedLinearModel`.
+    missing : {"none", "drop", "raise"}
+        "drop" leaves out visits with a missing value; otherwise such a value is an error.
+    freq_weights : array_like, optional
+        How often each subject occurs; the same in all its rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pelmodels as pm
+    >>> rng = np.random.default_rng(0)
+    >>> subject, x = np.repeat(np.arange(200), 3), rng.normal(size=600)
+    >>> data = {"y": 2 * x + rng.normal(size=200)[subject] + rng.normal(size=600), "x": x}
+    >>> model = pm.LongitudinalModel.from_formula("y ~ x", data, groups=subject, basis="ar1")
+    >>> print(model.fit().params.round().to_dict()["x"])
+    2.0
+    """
+
+    _row_options = ("groups", "time", "freq_weights", "offset", "exposure")
+    _redundancy_expected = True
+    groups: Any
+    time: Array | None = None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        *,
+        time: Any = None,
+        family: Any = None,
+        basis: Any = "independence",
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "none",
+        freq_weights: Any = None,
+    ) -> None:
+        if groups is None:
+            raise InputError("groups must give the subject of each row; got None.")
+        vectors = {"endog": endog, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        super().__init__(gather({"exog": exog}, vectors, {"groups": groups, "time": time}, missing=missing))
+        self._set_family(family)
+        listed = list(basis) if isinstance(basis, list | tuple) and basis else [basis]
+        listed = [b if callable(b) else checks.choice("basis", b, _BASES) for b in listed]
+        named = [name for name in _BASES[1:] if name in listed]
+        identity = ["independence"] if any(isinstance(b, str) for b in listed) else []
+        self.basis = identity + named + [b for b in listed if callable(b)]
+        order, subjects, times = self._visits()
+        same = subjects[1:] == subjects[:-1]
+        tied = np.flatnonzero(same & (times[1:] == times[:-1]))
+        if tied.size and not set(self.basis) <= set(_BASES[:2]):
+            row = order[tied[0]]
+            raise InputError(
+                f"Subject {self.groups[row]} has two visits at time {times[tied[0]]}, so their "
+                'order is unknown. Make time unique within a subject, or use basis="exchangeable".'
+            )
+        if self.freq_weights is not None and np.diff(self.freq_weights[order])[same].any():
+            raise InputError("freq_weights counts subjects, so it must be the same in all rows of one.")
+
+    def _visits(self) -> tuple[Array, Array, Array]:
+        """Return the order that sorts the rows, and the subject and time of each sorted row."""
+        subjects, _ = group_codes(self.groups)
+        if self.time is None:
+            times = pd.Series(subjects).groupby(subjects).cumcount().to_numpy()
+        else:
+            times = pd.Series(self.time).infer_objects().to_numpy()
+            if times.dtype.kind in "OSU" and isinstance(times[0], str):
+                raise InputError(
+                    f"time must be numbers, dates or an ordered categorical; got text such as "
+                    f"{times[0]!r}, which would be sorted by its spelling."
+                )
+        order = np.lexsort((pd.factorize(times, sort=True)[0], subjects))
+        return order, subjects[order], times[order]
+
+    def _matrices(self, subjects: Array, times: Array) -> dict[str, Any]:
+        """Return each basis as one block-diagonal matrix, by name."""
+        count = len(subjects)
+        identity = sparse.eye_array(count, format="csr")
+        matrices: dict[str, Any] = {}
+        for basis in self.basis:
+            if callable(basis):
+                for blocks in zip(*_own_blocks(basis, subjects, times), strict=True):
+                    matrices[f"basis{len(matrices) + 1}"] = sparse.csr_array(sparse.block_diag(blocks))
+            elif basis == "exchangeable":
+                sizes = np.bincount(subjects)
+                checks.check_cells("The exchangeable basis", 3, sizes @ sizes, "Use smaller groups.")
+                member = sparse.csr_array((np.ones(count), (np.arange(count), subjects)))
+                matrices[basis] = sparse.csr_array(member @ member.T - identity)
+            elif basis == "ar1":
+                same = (subjects[1:] == subjects[:-1]).astype(float)
+                matrices[basis] = sparse.diags_array([same, same], offsets=[-1, 1], format="csr")
+            else:
+                matrices[basis] = identity
+        return matrices
+
+    def _build(self, centre: bool) -> Problem:
+        y, design, offset, unit, start, coordinates = self._index_parts(centre)
+        order, subjects, times = self._visits()
+        matrices = self._matrices(subjects, times)
+        offset = offset[order] if isinstance(offset, np.ndarray) else offset
+        moments = LongitudinalMoments(
+            y[order], design[order], unit, offset, self._quasi_family(), subjects, list(matrices.values())
+        )
+        names = [f"{name} [{basis}]" for basis in matrices for name in self._param_names]
+        return Problem(moments, start, coordinates, coordinates, names)
+
+    def _subject_counts(self) -> Array | None:
+        if self.freq_weights is None:
+            return None
+        subjects, labels = group_codes(self.groups)
+        counts = np.zeros(len(labels))
+        counts[subjects] = self.freq_weights
+        return counts
+
+    def _wrap(self, problem: Problem, bandwidth: float | None) -> Problem:
+        if (counts := self._subject_counts()) is None:
+            return problem
+        moments = problem.moments.take(np.flatnonzero(counts), counts[counts > 0])
+        return dataclasses.replace(problem, moments=moments)
+
+
+def _own_blocks(basis: Callable[[Array], Any], subjects: Array, times: Array) -> list[Array]:
+    """Call a user's basis once for each pattern of times; return a stack for each subject."""
+    known: dict[tuple[Any, ...], Array] = {}
+    stacks = []
+    for own in np.split(times, np.flatnonzero(np.diff(subjects)) + 1):
+        if (key := tuple(own.tolist())) not in known:
+            stack = known[key] = np.array(basis(own.copy()), dtype=float, ndmin=3)
+            expected = (len(next(iter(known.values()))), len(own), len(own))
+            if stack.shape != expected or not np.isfinite(stack).all():
+                raise InputError(
+                    f"basis must return {expected[0]} finite {len(own)} × {len(own)} matrices for "
+                    f"a subject with {len(own)} visits; got shape {stack.shape}."
+                )
+        stacks.append(known[key])
+    return stacks

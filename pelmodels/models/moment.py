@@ -1,0 +1,353 @@
+"""Models given by a user's own moment function."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pelmodels._types import Array
+from pelmodels.exceptions import InputError, UnsupportedError, listing
+from pelmodels.inputs import checks
+from pelmodels.inputs.dataset import gather, to_matrix
+from pelmodels.inputs.dtypes import common_index, has_own_index, plain_column, to_pandas
+from pelmodels.models.base import BaseMomentModel
+from pelmodels.moments.function import FunctionMoments
+from pelmodels.moments.problem import Coordinates, Problem
+
+__all__ = ["MomentModel"]
+
+
+class MomentModel(BaseMomentModel):
+    """Any smooth moments: subclass it with `momcond`, or call `from_function`.
+
+    A subclass may also define `jacobian(params)`, as `from_function` describes it.
+
+    Parameters
+    ----------
+    endog, exog, instrument : array_like
+        The data, kept as attributes for `momcond`. Only `endog` is required.
+    start_params : array_like or dict, optional
+        Start values; a dict or Series also names the parameters. They may be left to `fit`, and
+        are zeros by default if the number of parameters is known.
+    param_names, moment_names : list of str, optional
+    k_params, k_moms : int, optional
+        The numbers of parameters and moments, as in statsmodels' GMM. Without any other sign,
+        there is a parameter for each column of `exog`.
+    missing : {"none", "drop", "raise"}
+        "drop" leaves out rows with a missing value; otherwise such a value is an error.
+    groups : array_like, optional
+        Cluster labels. Rows may be dependent within a cluster.
+    freq_weights : array_like, optional
+        How often each row occurs.
+    bandwidth : float or "auto", optional
+        For a time series in order, smooth the moments over this many lags on each side.
+    kernel : {"truncated", "bartlett"}, optional
+        The weights of those lags. Giving it alone makes the bandwidth automatic.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pelmodels as pm
+    >>> class Poisson(pm.MomentModel):
+    ...     def momcond(self, params):
+    ...         error = self.endog - params[0]
+    ...         return np.column_stack([error, error**2 - params[0]])
+    >>> counts = np.random.default_rng(0).poisson(3, size=1000)
+    >>> print(Poisson(counts, start_params={"mean": 1.0}).fit().params.round().to_dict())
+    {'mean': 3.0}
+    """
+
+    instrument: Array | None = None
+    jacobian: Callable[[Array], Any] | None = None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instrument: Any = None,
+        *,
+        start_params: Any = None,
+        param_names: Sequence[str] | None = None,
+        moment_names: Sequence[str] | None = None,
+        k_params: int | None = None,
+        k_moms: int | None = None,
+        missing: str = "none",
+        groups: Any = None,
+        freq_weights: Any = None,
+        bandwidth: float | str | None = None,
+        kernel: str | None = None,
+    ) -> None:
+        matrices = {"endog": endog, "exog": exog, "instrument": instrument}
+        dataset = gather(matrices, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing)
+        if dataset.arrays["endog"].shape[1] == 1:
+            dataset.arrays["endog"] = dataset.arrays["endog"][:, 0]
+        super().__init__(dataset, [], bandwidth, kernel)
+        self._given_names = _distinct("param_names", param_names)
+        self._moment_names = _distinct("moment_names", moment_names)
+        self._k_moments = None if k_moms is None else checks.count("k_moms", k_moms)
+        self._k_params = None if k_params is None else checks.count("k_params", k_params)
+        self._start: Array | None = None
+        self._name_parameters(start_params)
+
+    def _name_parameters(self, start_params: Any) -> None:
+        """Settle the names, from whatever is known of the parameters."""
+        keys = list(start_params.keys()) if hasattr(start_params, "keys") else []
+        names = self._given_names or (keys if keys and all(isinstance(k, str) for k in keys) else None)
+        self._labelled = self._labelled or names is not None
+        columns = self._dataset.names.get("exog", [])
+        count = self._k_params or len(columns)
+        if start_params is not None:
+            count = len(keys) or np.size(start_params)
+        elif names is not None:
+            count = self._k_params or len(names)
+        for argument, size in (("param_names", names and len(names)), ("k_params", self._k_params)):
+            if size not in (None, count):
+                raise InputError(f"{argument} gives {size} parameters, but there are {count} start values.")
+        if names is None:
+            names = columns if len(columns) == count else [f"p{k}" for k in range(count)]
+        self._param_names = list(names)
+        intercepts = [k for k, name in enumerate(names) if name.lower() in ("const", "intercept")]
+        self._const_idx = intercepts[0] if intercepts else None
+        if start_params is not None:
+            self._start = checks.parameter_vector("start_params", start_params, names)
+        self._attach()
+
+    @classmethod
+    def from_function(
+        cls,
+        func: Callable[[Array, Any], Any],
+        data: Any,
+        start_params: Any,
+        jacobian: Callable[[Array, Any], Any] | None = None,
+        *,
+        param_names: Sequence[str] | None = None,
+        moment_names: Sequence[str] | None = None,
+        missing: str = "none",
+        groups: Any = None,
+        freq_weights: Any = None,
+        bandwidth: float | str | None = None,
+        kernel: str | None = None,
+    ) -> "MomentModel":
+        """Build the model from a function.
+
+        Parameters
+        ----------
+        func : callable
+            `func(params, data)` gets a 1-D array, and returns an n × r array or DataFrame with a
+            row per observation. It must be smooth in the parameters.
+        data : object
+            Passed to `func`, as a copy.
+        start_params : array_like or dict
+            A dict or Series also names the parameters.
+        jacobian : callable, optional
+            `jacobian(params, data)` returns the n × r × p derivatives of the rows, or their r × p
+            mean. It is checked against differences, which also supply whatever it lacks.
+        param_names, moment_names, bandwidth, kernel
+            As for the class.
+        missing : {"none", "drop", "raise"}
+            "drop" leaves out the rows of an array, frame or dict that have any missing value.
+        groups, freq_weights : array_like or str, optional
+            As for the class, or the name of a column of `data`.
+
+        Returns
+        -------
+        MomentModel
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pelmodels as pm
+        >>> def moments(params, x):
+        ...     return np.column_stack([x - params[0], (x - params[0]) ** 2 - params[1]])
+        >>> model = pm.MomentModel.from_function(moments, np.arange(7.0), {"mean": 0, "var": 1})
+        >>> print(model.fit().params.round(6).to_dict())
+        {'mean': 3.0, 'var': 4.0}
+        """
+        for argument, value in (("func", func), ("jacobian", jacobian or func)):
+            if not callable(value):
+                raise InputError(f"{argument} must be a function of (params, data); got {value!r}.")
+        if start_params is None or np.size(start_params) == 0:
+            raise InputError(f"start_params must give a value for each parameter; got {start_params!r}.")
+        extras = {"groups": groups, "freq_weights": freq_weights}
+        missing = checks.choice("missing", missing, ["none", "raise", "drop"])
+        data, extras, dropped = _own_data(data, extras, missing == "drop")
+        start = dict(start_params.items()).values() if hasattr(start_params, "items") else start_params
+        if param_names is not None and hasattr(start_params, "items"):
+            start = checks.parameter_vector("start_params", start_params, list(param_names))
+        start = list(start) if np.iterable(start) else [start]
+        theta = checks.parameter_vector("start_params", start, [f"p{k}" for k in range(len(start))])
+        with np.errstate(all="ignore"):
+            values, _ = _checked_start(func(theta, data), _length(data), len(theta), getattr(data, "index", None))
+        rows: Any = np.arange(len(values))
+        if has_own_index(data):
+            rows = pd.Series(rows, data.index if len(data) == len(rows) else None)
+        extras = {k: v if has_own_index(rows) or v is None else np.asarray(v) for k, v in extras.items()}
+        model = FunctionModel(
+            rows, start_params=start_params, param_names=param_names, moment_names=moment_names,
+            bandwidth=bandwidth, kernel=kernel, **extras,
+        )
+        model._function, model._jacobian, model._payload = func, jacobian, data
+        model._dataset.names["endog"], model._dataset.dropped = ["-"], dropped
+        model._attach()
+        return model
+
+    def momcond(self, params: Array) -> Any:
+        """Return the moments at some parameters: n × r, with a row per observation."""
+        raise UnsupportedError(
+            "MomentModel needs moments: subclass it and define momcond(params), or call "
+            "MomentModel.from_function."
+        )
+
+    def _prepared(self, start_params: Any) -> "MomentModel":
+        if self._start is not None or self._given_names is not None:
+            return self
+        model = copy.copy(self)
+        model._name_parameters(start_params)
+        if not model._param_names:
+            raise InputError("The number of parameters is unknown: pass start_params.")
+        return model
+
+    def _request(self, method: Any, cov_type: str, weights: Array | None, start_params: Any) -> Any:
+        model = self
+        if start_params is not None:
+            # The function is checked at the start, so the results need a model that knows it.
+            model = copy.copy(self)
+            model._start = checks.parameter_vector("start_params", start_params, self._param_names)
+        return super(MomentModel, model)._request(method, cov_type, weights, start_params)
+
+    def _derivative(self) -> Callable[[Array], Any] | None:
+        return self.jacobian
+
+    def _build(self, centre: bool) -> Problem:
+        start = np.zeros(len(self._param_names)) if self._start is None else self._start.copy()
+        nobs, derivative = len(self.endog), self._derivative()
+        values, names = _checked_start(self.momcond(start.copy()), nobs, len(start), self._dataset.index)
+        shape = values.shape
+        if shape[0] != nobs and self._array_names != [n for n in self._array_names if n not in self._row_options]:
+            raise InputError(f"The moments have {shape[0]} rows, but groups or freq_weights has {nobs}.")
+        names = self._moment_names or names or [f"g{j + 1}" for j in range(shape[1])]
+        for argument, size in (("moment_names", len(names)), ("k_moms", self._k_moments)):
+            if size not in (None, shape[1]):
+                raise InputError(f"{argument} gives {size} moments, but the function returns shape {shape}.")
+
+        def function(theta: Array) -> Array:
+            try:
+                values = self.momcond(theta.copy())
+            except (ArithmeticError, ValueError):
+                # It worked at the start, so this θ is outside its domain.
+                return np.full(shape, np.nan)
+            if not (type(values) is np.ndarray and values.shape == shape and values.dtype == float):
+                values = to_matrix("The moment function's result", values)[0]
+            if values.shape != shape:
+                raise InputError(
+                    f"The moment function returned shape {shape} at the start, but {values.shape} "
+                    f"at {theta}. Its shape must not depend on the parameters."
+                )
+            # The function may fill and return the same buffer on every call.
+            return values.copy()
+
+        def jacobian(theta: Array) -> Array:
+            assert derivative is not None
+            return np.array(derivative(theta.copy()), dtype=float)
+
+        moments = FunctionMoments(function, jacobian if derivative else None, shape, self._param_names)
+        maps = (Coordinates.scaling(np.ones(count)) for count in (len(start), shape[1]))
+        return Problem(moments, start, next(maps), next(maps), names)
+
+
+class FunctionModel(MomentModel):
+    """What `MomentModel.from_function` returns. Saved files name this class."""
+
+    _function: Callable[[Array, Any], Any] | None
+    _jacobian: Callable[[Array, Any], Any] | None
+    _payload: Any
+
+    def momcond(self, params: Array) -> Any:
+        self._require_data("momcond")
+        assert self._function is not None
+        return self._function(params, self._payload)
+
+    def _derivative(self) -> Callable[[Array], Any] | None:
+        jacobian = self._jacobian
+        return None if jacobian is None else lambda params: jacobian(params, self._payload)
+
+    def _without_data(self) -> "FunctionModel":
+        bare = super()._without_data()
+        # A closure can hold the data too.
+        bare._payload = bare._function = bare._jacobian = None
+        return bare
+
+
+def _distinct(argument: str, names: Sequence[str] | None) -> list[str] | None:
+    if names is None:
+        return None
+    listed = [str(name) for name in ([names] if isinstance(names, str) else names)]
+    if len(set(listed)) != len(listed):
+        raise InputError(f"{argument} must be distinct; got {listing(listed)}.")
+    return listed
+
+
+def _length(data: Any) -> int | None:
+    """Return the number of rows of the user's data, if it can be told."""
+    parts = list(data.values()) if isinstance(data, Mapping) else data if isinstance(data, tuple | list) else [data]
+    lengths = {part.shape[0] for part in parts if getattr(part, "shape", ())}
+    if isinstance(data, list) and not lengths:
+        return len(data)
+    return lengths.pop() if len(lengths) == 1 else None
+
+
+def _own_data(data: Any, extras: dict[str, Any], drop: bool) -> tuple[Any, dict[str, Any], int]:
+    """Return a copy of the data and the options per row, without incomplete rows if asked."""
+    data = copy.deepcopy(data)
+    if isinstance(data, pd.DataFrame):
+        nullable = [k for k, t in data.dtypes.items() if not isinstance(t, np.dtype) and t.kind in "biuf"]
+        for name in nullable:
+            data[name] = plain_column(data[name]).astype(object).astype(float)
+    for argument, value in extras.items():
+        if isinstance(value, str):
+            columns = list(getattr(data, "columns", data if isinstance(data, Mapping) else ()))
+            checks.positions(argument, value, columns)
+            extras[argument] = to_pandas(data[value])
+    common_index({"data": data, **extras})
+    if not drop:
+        return data, extras, 0
+    data = to_pandas(data)
+    parts = dict(data) if isinstance(data, Mapping) else dict(enumerate(data)) if isinstance(data, tuple) else {0: data}
+    given = [*parts.values(), *(value for value in extras.values() if value is not None)]
+    if len({np.shape(part)[:1] for part in given}) != 1 or not np.ndim(given[0]):
+        raise InputError('missing="drop" needs data and options that all have one row per observation.')
+    keep = ~np.any([np.asarray(pd.isna(part)).reshape(len(part), -1).any(axis=1) for part in given], axis=0)
+
+    def cut(part: Any) -> Any:
+        return None if part is None else part[keep] if has_own_index(part) else np.asarray(part)[keep]
+
+    parts = {key: cut(part) for key, part in parts.items()}
+    data = parts if isinstance(data, Mapping) else tuple(parts.values()) if isinstance(data, tuple) else parts[0]
+    return data, {argument: cut(value) for argument, value in extras.items()}, int((~keep).sum())
+
+
+def _checked_start(result: Any, nobs: int | None, k_params: int, index: Any) -> tuple[Array, list[str] | None]:
+    """Check the moments at the start. Fewer rows than the data are fine, as lags give."""
+    shape = np.shape(result) if hasattr(result, "shape") else np.shape(np.array(result, dtype=object))
+    if len(shape) == 1:
+        wrong = shape[0] <= k_params if nobs is None else not nobs / 2 < shape[0] <= nobs
+    else:
+        wrong = len(shape) != 2 or shape[0] < 2 or 0 in shape or (shape[1] == nobs != shape[0])
+    if wrong:
+        hint = "Transpose it." if len(shape) == 2 and shape[1] == nobs else "Do not average over the rows."
+        raise InputError(
+            f"The moment function must return shape ({nobs or 'n'}, r), with a row per observation "
+            f"and a column per moment; got {shape}. {hint}"
+        )
+    values, names = to_matrix("The moment function's result", result)
+    rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
+    if rows.size:
+        labelled = isinstance(index, pd.Index) and len(index) == len(values)
+        raise InputError(
+            f"The moment function is not finite (NaN or inf) at start_params in rows "
+            f"{listing(index[rows] if labelled else rows, 5)}. Choose other start values, or pass "
+            'missing="drop" if the data have gaps.'
+        )
+    return values, names if names is None or len(set(names)) == len(names) else None

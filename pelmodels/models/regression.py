@@ -1,0 +1,137 @@
+"""What the models with a linear index share: centring, the family, offsets and prediction."""
+
+from typing import Any
+
+import numpy as np
+
+from pelmodels._types import Array
+from pelmodels.exceptions import InputError, SpecificationWarning, listing, warn
+from pelmodels.models.base import BaseMomentModel
+from pelmodels.moments.index import IndexMoments
+from pelmodels.moments.problem import Coordinates, Problem, standardised
+from pelmodels.moments.regression import Family
+from pelmodels.results.regression import RegressionResults
+
+
+def _bounds(family: Any) -> tuple[float, float]:
+    from statsmodels.genmod import families
+
+    if isinstance(family, families.Binomial):
+        return 0.0, 1.0
+    return (-np.inf if isinstance(family, families.Gaussian) else 0.0), np.inf
+
+
+class RegressionModel(BaseMomentModel):
+    """A model whose mean is a function of x′θ."""
+
+    _results_class = RegressionResults
+    family: Any = None
+    offset: Array | None = None
+    exposure: Array | None = None
+
+    def _set_family(self, family: Any) -> None:
+        """Take a statsmodels family, and check the response and the exposure against it."""
+        from statsmodels.genmod import families
+
+        family = families.Gaussian() if family is None else family
+        if not isinstance(family, families.Family):
+            raise InputError(
+                f"family must be a statsmodels family, such as sm.families.Poisson(); got {family!r}."
+            )
+        self.family, y = family, self.endog
+        (lower, upper), name = _bounds(family), type(family).__name__
+        positive = isinstance(family, families.Gamma | families.InverseGaussian)
+        wrong = np.unique(y[(y < lower) | (y > upper) | (positive & (y == 0))])
+        if wrong.size:
+            allowed = "above 0" if positive else "0 or 1, or a share between" if upper == 1 else "at least 0"
+            raise InputError(
+                f"The response {self.endog_names!r} must be {allowed} for the {name} family; "
+                f"got {listing((f'{value:g}' for value in wrong), 4)}."
+            )
+        if y.min() == y.max() and y[0] in (lower, upper):
+            raise InputError(f"The response {self.endog_names!r} is {y[0]:g} in every row; it must vary.")
+        if self.exposure is not None:
+            if not isinstance(family.link, families.links.Log):
+                raise InputError(
+                    f"exposure needs the log link; got {type(family.link).__name__}. Use offset."
+                )
+            if (self.exposure <= 0).any():
+                raise InputError(f"exposure must be above 0; got {self.exposure.min():g}.")
+
+    def _quasi_family(self) -> Family | None:
+        """Return the family for the solver, or None if the model is linear."""
+        if self.family is None:
+            return None
+        from statsmodels.genmod import families
+
+        gaussian = isinstance(self.family, families.Gaussian)
+        if gaussian and isinstance(self.family.link, families.links.Identity):
+            return None
+        counts = isinstance(self.family, families.Binomial | families.Poisson)
+        return Family(self.family, counts, _bounds(self.family))
+
+    def _total_offset(self, offset: Array | None, exposure: Array | None) -> Array | float:
+        return (0.0 if offset is None else offset) + (0.0 if exposure is None else np.log(exposure))
+
+    def _index_parts(self, centre: bool) -> tuple[Array, Array, Array | float, float, Array, Coordinates]:
+        """Return y, the standardised design, the offset, the unit of the index, a start and the map."""
+        constant = self._const_idx if centre else None
+        design, coordinates = standardised(self.exog, constant, self.freq_weights)
+        y, offset = self.endog, self._total_offset(self.offset, self.exposure)
+        start = np.zeros(design.shape[1])
+        if self._quasi_family() is None:
+            y = y - offset
+            if constant is not None:
+                coordinates.offset[constant] = y.mean() / self.exog[0, constant]
+                y = y - y.mean()
+            return y, design, 0.0, float(y.std()) or float(np.abs(y).max()) or 1.0, start, coordinates
+        link, mean = self.family.link, np.average(y, weights=self.freq_weights)
+        if self._const_idx is not None:
+            start[self._const_idx] = (link(mean) - np.mean(offset)) / design[0, self._const_idx]
+        elif 2 * design.shape[1] < len(design):
+            start = np.linalg.lstsq(design, link(np.full(len(y), mean)) - offset, rcond=None)[0]
+        return y, design, offset, float(y.std() * abs(link.deriv(mean))) or 1.0, start, coordinates
+
+    def _build(self, centre: bool) -> Problem:
+        y, design, offset, unit, start, coordinates = self._index_parts(centre)
+        owners = np.arange(design.shape[1])
+        moments = IndexMoments(y, design, design, unit, offset, self._quasi_family(), owners)
+        return Problem(moments, start, coordinates, coordinates, list(self._param_names))
+
+    def _penalized(self, problem: Problem, *arguments: Any) -> Any:
+        estimate = super()._penalized(problem, *arguments)
+        flat = np.flatnonzero((np.ptp(self.exog, axis=0) == 0) & (estimate.theta == 0))
+        if flat := [self._param_names[k] for k in flat if k != self._const_idx]:
+            warn(f"Held at zero, because their columns are constant: {listing(flat)}.", SpecificationWarning)
+        return estimate
+
+    def _index(self, params: Any, matrix: Array, exog: Any, offset: Any, exposure: Any) -> Array:
+        """Return the linear index of a design matrix that was made from `exog`."""
+        columns = {"offset": offset, "exposure": exposure}
+        for name, given in columns.items():
+            value = columns[name] = self._new_column(name, given, exog)
+            if value is None and name in self._array_names:
+                raise InputError(f"The model was fitted with {name}; pass {name}= for the new rows.")
+            if value is not None and len(value) not in (1, len(matrix)):
+                raise InputError(f"{name} has {len(value)} values, but exog has {len(matrix)} rows.")
+        return matrix @ np.asarray(params, dtype=float) + self._total_offset(**columns)
+
+    def predict(
+        self, params: Any, exog: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> Array:
+        """Return the mean of the response.
+
+        Parameters
+        ----------
+        params : array_like
+        exog : array_like, optional
+            A design matrix; by default the model's own.
+        offset, exposure : array_like, optional
+            Needed for new rows if the model has them.
+
+        Returns
+        -------
+        ndarray
+        """
+        index = self._index(params, self._new_exog(exog, transform=False)[0], exog, offset, exposure)
+        return index if self.family is None else self.family.link.inverse(index)

@@ -1,0 +1,158 @@
+"""The interface between a model and the solver."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pelmodels._types import ALL, Array, Index
+from pelmodels.moments.values import Values, gram
+
+if TYPE_CHECKING:
+    from pelmodels.moments.regression import Regression
+
+
+class Moments(ABC):
+    """The functions gᵢ(θ) of n independent rows. They hold no state that a fit changes.
+
+    Attributes
+    ----------
+    k_moments, k_params : int
+    weights : ndarray
+        The share of each row in the sample; they sum to one.
+    size : float
+        The n of the statistic 2nQ: the number of rows, unless they are weighted or smoothed.
+    units : ndarray
+        For each parameter, a change that moves the moments by about their own size.
+    linear : bool
+        Whether g is affine in θ.
+    analytic : bool
+        Whether first derivatives are cheap. If not, the solver asks for as few as it can.
+    curved : bool
+        Whether `Point.curvature` is cheap.
+    serial : bool
+        Whether neighbouring rows overlap, so that folds must be runs of rows.
+    owners : ndarray or None
+        For each parameter, the moment that is its own, or −1; None if the model cannot say.
+    diagonal : bool
+        Whether moment k is a variable less parameter k.
+    """
+
+    linear = False
+    analytic = True
+    curved = False
+    serial = False
+    owners: Array | None = None
+    diagonal = False
+
+    def __init__(self, nobs: int, k_moments: int, units: Array) -> None:
+        self.k_moments, self.k_params, self.units = k_moments, len(units), units
+        self.weights = np.full(nobs, 1 / nobs)
+        self.size = float(nobs)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.weights)
+
+    @abstractmethod
+    def at(self, theta: Array) -> "Point":
+        """Evaluate the moments."""
+
+    def calibrated(self, theta: Array) -> "Moments":
+        """Return these moments, with any numerical derivatives tuned for use near `theta`."""
+        return self
+
+    def own_moments(self, params: Array, few: bool = False) -> Array | None:
+        """Return the moments that belong to some parameters, if the model knows them.
+
+        With `few`, only the relevant ones of many instruments count.
+        """
+        return None if self.owners is None else np.sort(self.owners[params])
+
+    def regression(self, weights: Array) -> "Regression | None":
+        """Return a regression that estimates θ, if there is one, under these row weights."""
+        return None
+
+    def combine(self, which: Array) -> "Moments":
+        """Return the moments G A for a matrix A, or those at some positions."""
+        from pelmodels.moments.wrappers import Combined
+
+        return Combined(self, which)
+
+    def restrict(self, offset: Array, basis: Array) -> "Moments":
+        """Return the moments as functions of φ, where θ = offset + basis φ."""
+        from pelmodels.moments.wrappers import Restricted
+
+        return Restricted(self, offset, basis)
+
+    def take(self, rows: Array, counts: Array) -> "Moments":
+        """Return some distinct rows, each as often as its count says."""
+        from pelmodels.moments.rows import selected
+
+        return selected(self, rows, counts)
+
+    def keep(self, params: Array) -> "Moments":
+        """Return the moments as functions of some parameters, with the others at zero."""
+        if len(params) == self.k_params:
+            return self
+        return self.restrict(np.zeros(self.k_params), unit_columns(self.k_params, params))
+
+
+def unit_columns(length: int, positions: Array) -> Array:
+    """Return some columns of the identity matrix."""
+    matrix = np.zeros((length, len(positions)))
+    matrix[positions, np.arange(len(positions))] = 1
+    return matrix
+
+
+class Point(ABC):
+    """The moments and their derivatives at one θ. No method forms an n × r × p array.
+
+    `rows` picks moments and `cols` parameters; λ always has an entry for every moment.
+    """
+
+    def __init__(self, moments: Moments, theta: Array, values: Values) -> None:
+        self.moments, self.theta, self.values = moments, theta, values
+
+    @abstractmethod
+    def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
+        """Return Σ wᵢ ∂gᵢ/∂θ′."""
+
+    @abstractmethod
+    def directional(self, lam: Array, cols: Index = ALL) -> Array:
+        """Return U, whose rows are λ′∂gᵢ/∂θ′."""
+
+    def gradient(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        """Return U′w."""
+        return weights @ self.directional(lam, cols)
+
+    def slope(self, direction: Array, weights: Array) -> Array:
+        """Return the weighted Jacobian times a direction in θ."""
+        cols = np.flatnonzero(direction)
+        return self.jacobian(weights, ALL, cols) @ direction[cols]
+
+    def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        """Return Σ wᵢ ∂²(λ′gᵢ)/∂θ∂θ′; by default from differences of the gradient."""
+        positions = np.arange(len(self.theta))[cols]
+        result = np.zeros((len(positions), len(positions)))
+        for place, k in enumerate([] if self.moments.linear else positions):
+            step = np.zeros(len(self.theta))
+            step[k] = 1e-4 * self.moments.units[k]
+            ahead, behind = self.moments.at(self.theta + step), self.moments.at(self.theta - step)
+            change = ahead.gradient(lam, weights, cols) - behind.gradient(lam, weights, cols)
+            result[place] = change / (2 * step[k])
+        return (result + result.T) / 2
+
+    def second_order(
+        self, lam: Array, first: Array, second: Array, rows: Index, cols: Index
+    ) -> tuple[Array, Array]:
+        """Return J(w₁) − G′diag(w₂)U and −U′diag(w₂)U, the pieces of the outer Hessian."""
+        directional = self.directional(lam, cols)
+        mixed = self.values.columns(rows).cross(second, directional)
+        return self.jacobian(first, rows, cols) - mixed, -gram(directional, np.sqrt(second))
+
+    def spread(self) -> Array:
+        """Return the standard deviation of each moment, where that can serve as its unit."""
+        weights = self.moments.weights
+        rms = self.values.rms(weights)
+        return np.sqrt(np.maximum(rms**2 - self.values.mean(weights) ** 2, 1e-12 * rms**2))

@@ -1,0 +1,193 @@
+"""Moments z·c(x′θ): linear, instrumental-variable and generalized linear models."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pelmodels._types import ALL, Array, Index
+from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.regression import Family, Regression, sparse_dot
+from pelmodels.moments.values import Values, cross, gram
+
+# Given instruments, a regressor and row weights: the relevant instruments and the fitted values.
+FirstStage = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+class IndexMoments(Moments):
+    """Instruments times the residual, or the quasi-score, of a linear index.
+
+    Parameters
+    ----------
+    response, design, instruments : ndarray
+        y, X and Z.
+    unit : float
+        A typical size of the index.
+    offset : ndarray or float
+    family : Family, optional
+        Without one the factor is y − η.
+    owners : ndarray, optional
+        For each parameter, the moment of its own regressor, or −1 if that is endogenous.
+    first_stage : callable, optional
+        Needed if any regressor is endogenous.
+    """
+
+    curved = True
+
+    def __init__(
+        self,
+        response: Array,
+        design: Array,
+        instruments: Array,
+        unit: float,
+        offset: Array | float = 0.0,
+        family: Family | None = None,
+        owners: Array | None = None,
+        first_stage: FirstStage | None = None,
+    ) -> None:
+        super().__init__(len(response), instruments.shape[1], np.full(design.shape[1], unit))
+        self.response, self.design, self.instruments = response, design, instruments
+        self.offset, self.family, self.linear = offset, family, family is None
+        self.owners, self.first_stage = owners, first_stage
+
+    def at(self, theta: Array) -> "IndexPoint":
+        return IndexPoint(self, theta)
+
+    def _first_stages(self, weights: Array) -> dict[int, tuple[Array, Array]]:
+        assert self.owners is not None and self.first_stage is not None
+        endogenous = np.flatnonzero(self.owners < 0).tolist()
+        return {k: self.first_stage(self.instruments, self.design[:, k], weights) for k in endogenous}
+
+    @cached_property
+    def _full_first_stages(self) -> dict[int, tuple[Array, Array]]:
+        return self._first_stages(self.weights)
+
+    def own_moments(self, params: Array, few: bool = False) -> Array | None:
+        if self.owners is None:
+            return None
+        own = self.owners[params]
+        if (own >= 0).all():
+            return np.sort(own)
+        if few:
+            relevant = [self._full_first_stages[k][0] for k in params[own < 0]]
+            return np.unique(np.concatenate([own[own >= 0], *relevant]))
+        return np.union1d(own[own >= 0], np.setdiff1d(np.arange(self.k_moments), self.owners))
+
+    def regression(self, weights: Array) -> Regression | None:
+        if self.owners is None:
+            return None
+        design, exogenous = self.design, bool((self.owners >= 0).all())
+        if not exogenous:
+            design = design.copy(order="F")
+            for k, (_, fitted) in self._full_first_stages.items():
+                design[:, k] = fitted
+        count = self.size * self.weights[weights > 0].sum()
+        return Regression(design, self.response, self.offset, self.family, weights, count, exogenous)
+
+    def _altered(self, **changes: object) -> "IndexMoments":
+        twin = copy.copy(self)
+        vars(twin).pop("_full_first_stages", None)
+        vars(twin).update({"owners": None, **changes})
+        return twin
+
+    def combine(self, which: Array) -> Moments:
+        if which.ndim == 1:
+            instruments = self.instruments[:, which]
+        else:
+            used = np.flatnonzero(which.any(axis=1))
+            source = self.instruments if len(used) == len(which) else self.instruments[:, used]
+            instruments = (which[used].T @ source.T).T
+        return self._altered(instruments=instruments, k_moments=instruments.shape[1])
+
+    def restrict(self, offset: Array, basis: Array) -> Moments:
+        used = np.flatnonzero(basis.any(axis=1))
+        return self._altered(
+            design=(basis[used].T @ self.design[:, used].T).T,
+            offset=self.offset + sparse_dot(self.design, offset),
+            k_params=basis.shape[1],
+            units=np.full(basis.shape[1], self.units[0] if self.k_params else 1.0),
+        )
+
+    def take(self, rows: Array, counts: Array) -> Moments:
+        design = np.asfortranarray(self.design[rows])
+        shared = self.instruments is self.design
+        return self._altered(
+            response=self.response[rows],
+            design=design,
+            instruments=design if shared else np.asfortranarray(self.instruments[rows]),
+            offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset,
+            weights=counts / counts.sum(),
+            size=float(counts.sum()),
+            owners=self.owners,
+        )
+
+
+class IndexPoint(Point):
+    """Every derivative is Z′ diag(·) X, so none needs more than a vector of new memory."""
+
+    moments: IndexMoments
+
+    def __init__(self, moments: IndexMoments, theta: Array) -> None:
+        eta = sparse_dot(moments.design, theta) + moments.offset
+        if moments.family is None:
+            factor = moments.response - eta
+        else:
+            self._eta, self._factors = eta, moments.family.factors(eta, moments.response)
+            factor = self._factors[0] * self._factors[1]
+        self._factor = factor
+        super().__init__(moments, theta, Values(moments.instruments, factor))
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        assert self.moments.family is not None
+        return self.moments.family.slopes(self._eta, self.moments.response)
+
+    @cached_property
+    def _slope(self) -> Array | float:
+        if self.moments.family is None:
+            return -1.0
+        return self._slopes[0] * self._factors[1] + self._factors[0] * self._slopes[1]
+
+    def _along(self, lam: Array) -> Array:
+        return sparse_dot(self.moments.instruments, lam) * self._slope
+
+    def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
+        moments = self.moments
+        return cross(moments.instruments[:, rows], weights * self._slope, moments.design[:, cols])
+
+    def directional(self, lam: Array, cols: Index = ALL) -> Array:
+        return self._along(lam)[:, None] * self.moments.design[:, cols]
+
+    def gradient(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        return (weights * self._along(lam)) @ self.moments.design[:, cols]
+
+    def slope(self, direction: Array, weights: Array) -> Array:
+        change = sparse_dot(self.moments.design, direction) * self._slope
+        return (weights * change) @ self.moments.instruments
+
+    def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        moments = self.moments
+        design = moments.design[:, cols]
+        if moments.family is None:
+            return np.zeros((design.shape[1], design.shape[1]))
+        (a, e), (da, de) = self._factors, self._slopes
+        dda, dde = moments.family.bends(self._eta, moments.response)
+        bend = dda * e + 2 * da * de + a * dde
+        return cross(design, weights * bend * sparse_dot(moments.instruments, lam), design)
+
+    def second_order(
+        self, lam: Array, first: Array, second: Array, rows: Index, cols: Index
+    ) -> tuple[Array, Array]:
+        along, design = self._along(lam), self.moments.design[:, cols]
+        mixed = first * self._slope - second * self._factor * along
+        return (
+            cross(self.moments.instruments[:, rows], mixed, design),
+            -gram(design, np.sqrt(second) * along),
+        )
+
+    def spread(self) -> Array:
+        # A rare dummy can have tiny residuals by chance, which would blow its moment up.
+        weights = self.moments.weights
+        typical = Values(self.moments.instruments).rms(weights) * np.sqrt(weights @ self._factor**2)
+        return np.maximum(super().spread(), 0.25 * typical)

@@ -1,0 +1,133 @@
+"""Quadratic inference functions: a block of moments for each basis matrix."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pelmodels._types import ALL, Array, Index
+from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.regression import Family, Regression, independent_rows, sparse_dot
+from pelmodels.moments.values import Values, cross
+
+
+class LongitudinalMoments(Moments):
+    """For each subject and basis M, the moments X′ diag(a) M e of `Family.factors`.
+
+    Parameters
+    ----------
+    response, design, offset
+        With the visits of each subject together.
+    subjects : ndarray
+        The subject of each row, counted from zero.
+    bases : list of sparse matrices
+        Each block diagonal, with a block per subject.
+    """
+
+    curved = True
+
+    def __init__(
+        self,
+        response: Array,
+        design: Array,
+        unit: float,
+        offset: Array | float,
+        family: Family | None,
+        subjects: Array,
+        bases: list[Any],
+    ) -> None:
+        nobs, width = int(subjects[-1]) + 1, design.shape[1]
+        super().__init__(nobs, len(bases) * width, np.full(width, unit))
+        self.response, self.design, self.offset = response, np.ascontiguousarray(design), offset
+        self.family, self.linear = family, family is None
+        self.subjects, self.bases, self.owners = subjects, bases, np.arange(width)
+        self.transposed = [basis.T.tocsr() for basis in bases]
+        visits = np.arange(len(subjects))
+        self.total = sparse.csr_array((np.ones(len(visits)), (subjects, visits)))
+
+    def at(self, theta: Array) -> Point:
+        return LongitudinalPoint(self, theta)
+
+    def own_moments(self, params: Array, few: bool = False) -> Array:
+        return (self.k_params * np.arange(len(self.bases))[:, None] + np.sort(params)).ravel()
+
+    def regression(self, weights: Array) -> Regression:
+        by_row = weights[self.subjects]
+        scores = (self.response - self.response.mean())[:, None] * self.design
+        count = independent_rows(scores, self.total @ scores) * (by_row > 0).mean()
+        return Regression(
+            self.design, self.response, self.offset, self.family, by_row / by_row.sum(), count
+        )
+
+
+class LongitudinalPoint(Point):
+    moments: LongitudinalMoments
+
+    def __init__(self, moments: LongitudinalMoments, theta: Array) -> None:
+        self._eta = sparse_dot(moments.design, theta) + moments.offset
+        if moments.family is None:
+            self._a, residual = np.ones(len(self._eta)), moments.response - self._eta
+        else:
+            self._a, residual = moments.family.factors(self._eta, moments.response)
+        self._mixed = [basis @ residual for basis in moments.bases]
+        blocks = [moments.total @ ((self._a * m)[:, None] * moments.design) for m in self._mixed]
+        super().__init__(moments, theta, Values(np.hstack(blocks)))
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        if self.moments.family is None:
+            return np.zeros(len(self._eta)), np.full(len(self._eta), -1.0)
+        return self.moments.family.slopes(self._eta, self.moments.response)
+
+    def _indices(self, lam: Array) -> list[Array]:
+        design = self.moments.design
+        return [sparse_dot(design, block) for block in lam.reshape(len(self._mixed), -1)]
+
+    def _along(self, lam: Array) -> Array:
+        """The derivative of a subject's λ′g in the index of each of its visits."""
+        da, de = self._slopes
+        parts = zip(self._indices(lam), self._mixed, self.moments.transposed, strict=True)
+        return sum(t * da * mixed + de * (basis @ (t * self._a)) for t, mixed, basis in parts)
+
+    def _changes(self, block: int, columns: Array) -> Array:
+        """The derivative of a∘(M e) along some changes of the index."""
+        da, de = self._slopes
+        through_residual = self.moments.bases[block] @ (de[:, None] * columns)
+        return (da * self._mixed[block])[:, None] * columns + self._a[:, None] * through_residual
+
+    def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
+        moments = self.moments
+        design, by_row = moments.design, weights[moments.subjects]
+        blocks, regressors = np.divmod(np.arange(moments.k_moments)[rows], moments.k_params)
+        columns = design[:, cols]
+        result = np.empty((len(blocks), columns.shape[1]))
+        for block in range(len(moments.bases)):
+            own = blocks == block
+            result[own] = cross(design[:, regressors[own]], by_row, self._changes(block, columns))
+        return result
+
+    def directional(self, lam: Array, cols: Index = ALL) -> Array:
+        return self.moments.total @ (self._along(lam)[:, None] * self.moments.design[:, cols])
+
+    def gradient(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        return (weights[self.moments.subjects] * self._along(lam)) @ self.moments.design[:, cols]
+
+    def slope(self, direction: Array, weights: Array) -> Array:
+        design, by_row = self.moments.design, weights[self.moments.subjects]
+        change = sparse_dot(design, direction)[:, None]
+        blocks = range(len(self._mixed))
+        return np.concatenate([(by_row * self._changes(b, change)[:, 0]) @ design for b in blocks])
+
+    def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        moments = self.moments
+        design, by_row = moments.design[:, cols], weights[moments.subjects]
+        result = np.zeros((design.shape[1], design.shape[1]))
+        if moments.family is None:
+            return result
+        (da, de), (dda, dde) = self._slopes, moments.family.bends(self._eta, moments.response)
+        for block, t in enumerate(self._indices(lam)):
+            own = t * dda * self._mixed[block] + dde * (moments.transposed[block] @ (t * self._a))
+            paired = cross(design, by_row * t * da, moments.bases[block] @ (de[:, None] * design))
+            result += cross(design, by_row * own, design) + paired + paired.T
+        return result

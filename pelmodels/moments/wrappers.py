@@ -1,0 +1,150 @@
+"""Moments made from other moments by a linear map of their columns or parameters."""
+
+import copy
+
+import numpy as np
+
+from pelmodels._types import ALL, Array, Index
+from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.values import Values
+
+
+class Wrapper(Moments):
+    """Moments that share the attributes of `inner`, except those that a subclass sets."""
+
+    def __init__(self, inner: Moments) -> None:
+        self.k_moments, self.k_params = inner.k_moments, inner.k_params
+        self.weights, self.size, self.serial = inner.weights, inner.size, inner.serial
+        self._hold(inner)
+
+    def _hold(self, inner: Moments) -> None:
+        self.inner, self.units = inner, inner.units
+        self.linear, self.analytic, self.curved = inner.linear, inner.analytic, inner.curved
+
+    def calibrated(self, theta: Array) -> Moments:
+        twin = copy.copy(self)
+        twin._hold(self.inner.calibrated(theta))
+        return twin
+
+
+class WrappedPoint(Point):
+    """A point that passes derivatives on to the inner point, with λ and the weights mapped."""
+
+    def __init__(self, moments: Moments, inner: Point, values: Values) -> None:
+        super().__init__(moments, inner.theta, values)
+        self.inner = inner
+
+    def _lam(self, lam: Array) -> Array:
+        return lam
+
+    def _weights(self, weights: Array) -> Array:
+        return weights
+
+    def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
+        return self.inner.jacobian(self._weights(weights), rows, cols)
+
+    def directional(self, lam: Array, cols: Index = ALL) -> Array:
+        return self.inner.directional(self._lam(lam), cols)
+
+    def gradient(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        return self.inner.gradient(self._lam(lam), self._weights(weights), cols)
+
+    def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        return self.inner.curvature(self._lam(lam), self._weights(weights), cols)
+
+
+class Shifted(Wrapper):
+    """The moments g − c, which hold exactly in a sample where c is their mean."""
+
+    def __init__(self, inner: Moments, shift: Array) -> None:
+        super().__init__(inner)
+        self.shift = shift
+
+    def at(self, theta: Array) -> Point:
+        point = self.inner.at(theta)
+        return WrappedPoint(self, point, Values(point.values.dense() - self.shift))
+
+    def take(self, rows: Array, counts: Array) -> Moments:
+        return Shifted(self.inner.take(rows, counts), self.shift)
+
+
+class Combined(Wrapper):
+    """Some of the moments, or linear combinations of them."""
+
+    def __init__(self, inner: Moments, which: Array) -> None:
+        super().__init__(inner)
+        self.used = which if which.ndim == 1 else np.flatnonzero(which.any(axis=1))
+        self.matrix = None if which.ndim == 1 else which[self.used]
+        self.k_moments = which.shape[-1]
+
+    def at(self, theta: Array) -> Point:
+        point = self.inner.at(theta)
+        values = point.values.columns(self.used)
+        if self.matrix is not None:
+            values = Values(values.base @ self.matrix, values.factor)
+        return CombinedPoint(self, point, values)
+
+
+class CombinedPoint(WrappedPoint):
+    moments: Combined
+
+    def _lam(self, lam: Array) -> Array:
+        moments = self.moments
+        full = np.zeros(moments.inner.k_moments)
+        full[moments.used] = lam if moments.matrix is None else moments.matrix @ lam
+        return full
+
+    def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
+        used, matrix = self.moments.used, self.moments.matrix
+        if matrix is None:
+            return self.inner.jacobian(weights, used[rows], cols)
+        return matrix[:, rows].T @ self.inner.jacobian(weights, used, cols)
+
+
+class Restricted(Wrapper):
+    """The moments on an affine subspace of the parameters."""
+
+    def __init__(self, inner: Moments, offset: Array, basis: Array) -> None:
+        self.offset, self.used = offset, np.flatnonzero(basis.any(axis=1))
+        self.basis = basis[self.used]
+        super().__init__(inner)
+        self.k_params = basis.shape[1]
+
+    def _hold(self, inner: Moments) -> None:
+        super()._hold(inner)
+        self.units = 1 / np.abs(self.basis / inner.units[self.used, None]).max(axis=0, initial=0)
+
+    def _full(self, theta: Array) -> Array:
+        full = self.offset.copy()
+        full[self.used] += self.basis @ theta
+        return full
+
+    def calibrated(self, theta: Array) -> Moments:
+        return super().calibrated(self._full(theta))
+
+    def at(self, theta: Array) -> Point:
+        return RestrictedPoint(self, theta, self.inner.at(self._full(theta)))
+
+
+class RestrictedPoint(Point):
+    moments: Restricted
+
+    def __init__(self, moments: Restricted, theta: Array, inner: Point) -> None:
+        super().__init__(moments, theta, inner.values)
+        self.inner = inner
+
+    def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
+        return self.inner.jacobian(weights, rows, self.moments.used) @ self.moments.basis[:, cols]
+
+    def directional(self, lam: Array, cols: Index = ALL) -> Array:
+        return self.inner.directional(lam, self.moments.used) @ self.moments.basis[:, cols]
+
+    def gradient(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        return self.inner.gradient(lam, weights, self.moments.used) @ self.moments.basis[:, cols]
+
+    def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
+        basis = self.moments.basis[:, cols]
+        return basis.T @ self.inner.curvature(lam, weights, self.moments.used) @ basis
+
+    def spread(self) -> Array:
+        return self.inner.spread()

@@ -1,0 +1,103 @@
+"""Intervals for a smooth function of the parameters."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pelmodels._types import Array
+from pelmodels.exceptions import InputError, UnsupportedError
+from pelmodels.inference.wilks import Functional
+from pelmodels.inputs import checks
+from pelmodels.results.likelihood import Likelihood, warn_of
+
+
+class _Parameters(pd.Series):
+    """A Series that also takes a position, so that `func` may use names or positions."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
+
+
+def _call(func: Callable[[Any], Any], names: pd.Index | None, params: Array) -> float:
+    argument = params.copy() if names is None else _Parameters(params.copy(), names)
+    result = np.asarray(func(argument), dtype=float)
+    if result.size != 1:
+        raise InputError(f"func must return one number; got shape {result.shape}.")
+    return float(result.ravel()[0])
+
+
+def _arguments(call: Callable[[Array], float], params: Array, scales: Array) -> Array:
+    """Find the parameters on which a function depends, by halving the list of them."""
+    # At a zero estimate a product would hide its other factor.
+    base = params + 1e-3 * scales * (params == 0)
+    base = base if math.isfinite(call(base)) else params
+    centre, used, pending = call(base), [], [np.arange(len(params))]
+    while pending:
+        part, moved = pending.pop(), base.copy()
+        moved[part] += 1e-3 * scales[part] * (2 + np.sin(part + 1.0))
+        if call(moved) == centre:
+            continue
+        if len(part) == 1:
+            used.append(part[0])
+        else:
+            pending += np.array_split(part, 2)
+    if not used:
+        raise InputError("func must depend on some parameter.")
+    return np.sort(used)
+
+
+def _bind(results: Any, func: Any) -> Callable[[Array], float]:
+    if not callable(func):
+        raise InputError(f"func must be a function of the parameters; got {func!r}.")
+    call = partial(_call, func, pd.Index(results._names) if results.model._labelled else None)
+    if not math.isfinite(value := call(results.params)):
+        raise InputError(f"func must be finite at the estimates; got {value}.")
+    return call
+
+
+def _check_slope(gradient: Array) -> None:
+    if not (np.isfinite(gradient).all() and gradient.any()):
+        raise UnsupportedError(
+            "func must have a finite slope, other than zero, in the selected parameters at the "
+            'estimates. For unselected ones, use method="projected".'
+        )
+
+
+def delta_method(results: Any, func: Any) -> tuple[float, float]:
+    """Return a function of the estimates, and its standard error."""
+    call, steps = _bind(results, func), np.zeros((results._cov_root.shape[1], len(results.params)))
+    steps[:, results._support] = 1e-4 * results._cov_root.T
+    changes = np.array([call(results.params + step) - call(results.params - step) for step in steps])
+    _check_slope(changes)
+    return call(results.params), float(np.linalg.norm(changes) / 2e-4)
+
+
+def likelihood_interval(likelihood: Likelihood, func: Any, alpha: float) -> Array:
+    """Return the range of a function over the parameters whose statistic is under the cut-off."""
+    context, params = likelihood.context, likelihood.results.params.copy()
+    call, positions = _bind(likelihood.results, func), context.support
+    if likelihood.options.method == "projected":
+        positions = _arguments(call, params, context.problem.params.scale * context.moments.units)
+    space = likelihood.subspace(positions)
+    root = space.fit.efficient.root / math.sqrt(space.fit.moments.size)
+    inverse = np.linalg.inv(root)
+
+    def value(theta: Array) -> float:
+        params[space.positions] = space.constant + space.matrix @ theta
+        return call(params)
+
+    def evaluate(theta: Array) -> tuple[float, Array]:
+        changes = [value(theta + 1e-4 * step) - value(theta - 1e-4 * step) for step in root.T]
+        return value(theta), np.array(changes) @ inverse / 2e-4
+
+    gradient = evaluate(space.fit.theta)[1]
+    _check_slope(gradient)
+    (law,), doubt = space.references([gradient[None]], likelihood.options)
+    ends = np.array(space.profile.interval(Functional(evaluate), law.cutoff(alpha)))
+    unverified = "An end of the interval could not be verified, and is NaN."
+    warn_of([doubt, unverified if np.isnan(ends).any() else ""])
+    return ends

@@ -1,0 +1,111 @@
+"""The over-identification tests of a results object."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pelmodels._types import Array
+from pelmodels.exceptions import InputError, UnsupportedError
+from pelmodels.inference import calibration as laws
+from pelmodels.inference.bias import moment_penalty_bias
+from pelmodels.inference.overidentification import maximum_test, quadratic_statistic
+from pelmodels.inputs import checks
+from pelmodels.results.hypothesis import HypothesisTest
+from pelmodels.results.likelihood import resampled, warn_of
+from pelmodels.solvers.pilot import identifying_moments, independent_moments
+
+_NAMES = {"lr": "LR", "lm": "LM", "j": "J", "max": "Maximum"}
+_NOTHING = "the model is just identified, so there is nothing to test"
+
+
+def overid_test(
+    results: Any, method: Any, moments: Any, calibration: Any, alpha: float, resampling: laws.Resampling
+) -> HypothesisTest:
+    context = results._context
+    method = checks.choice("method", ("max" if context.doubly else "lr") if method is None else method, _NAMES)
+    name = f"{_NAMES[method]} test of over-identification"
+    allowed = {"max": ("bootstrap", "gaussian"), "lr": ("chi2", "bartlett", "bootstrap")}.get(method, ("chi2",))
+    calibration = checks.choice("calibration", allowed[0] if calibration is None else calibration, allowed)
+    if method == "max":
+        _require_convergence(results)
+        return _maximum(results, name, _examined(results, moments), calibration, alpha, resampling)
+    if not (isinstance(moments, str) and moments.lower() == "all"):
+        raise InputError(f'moments={moments!r} applies to method="max" only.')
+    if context.doubly:
+        raise UnsupportedError(
+            f"The {_NAMES[method]} test needs far fewer moments than rows, and none of them "
+            'penalized. Use overid_test(method="max").'
+        )
+    fit = context.selected
+    df = fit.moments.k_moments - fit.moments.k_params
+    if method == "lr" and df and fit.state.dual.status == "hull":
+        return HypothesisTest(name, math.inf, 0.0, df, note="zero is outside the convex hull of the moments")
+    _require_convergence(results)
+    if df <= 0:
+        return HypothesisTest(name, 0.0, math.nan, 0, note=_NOTHING)
+    solution = fit.unpenalized
+    warn_of([] if solution.converged else ["The fit without the penalty did not converge, so the test may reject too often."])
+    statistic = solution.state.statistic if method == "lr" else quadratic_statistic(method, solution.state)
+    law: laws.Reference = laws.ChiSquare(df)
+    if calibration != "chi2":
+        plain = type(fit)(fit.moments, fit.method, solution.objective, solution.state)
+        law, doubt = resampled(calibration, laws.bootstrap(plain, [None], resampling)[:, 0], df)
+        warn_of([doubt])
+    return HypothesisTest(name, statistic, law.pvalue(statistic), df, calibration)
+
+
+def _require_convergence(results: Any) -> None:
+    if not results.converged:
+        raise UnsupportedError("This test needs a converged fit; summary() says what went wrong.")
+
+
+def _examined(results: Any, moments: Any) -> Array:
+    keyword = moments.lower() if isinstance(moments, str) and moments not in results.moment_names else None
+    if keyword == "all":
+        return np.arange(len(results.moment_names))
+    if keyword == "selected":
+        return results._used_moments
+    return np.unique(checks.positions('moments, unless "all" or "selected",', moments, results.moment_names))
+
+
+def _maximum(
+    results: Any, name: str, examined: Array, calibration: str, alpha: float, resampling: laws.Resampling
+) -> HypothesisTest:
+    context, printed = results._context, calibration == "gaussian"
+    theta, fitting = context.theta[context.support], results._used_moments
+    if context.doubly and printed and context.selected.efficient.identified:
+        theta = theta - moment_penalty_bias(context.selected)
+    elif context.doubly:
+        # Moments that were kept for being extreme must not also estimate θ.
+        point = context.moments.at(context.theta)
+        fitting = identifying_moments(point, context.support)
+    elif context.penalty is not None:
+        theta = context.reduction.full_theta(context.selected.unpenalized.state.theta)
+    moments = context.moments.keep(context.support)
+    if context.reduction.basis is not None:
+        moments = moments.restrict(context.reduction.offset, context.reduction.basis)
+        theta = theta[context.reduction.free]
+    fitting = independent_moments(moments.at(theta), fitting)
+    if len(fitting) < len(theta):
+        raise UnsupportedError("The moments do not determine the selected parameters, so none can be tested.")
+    test = maximum_test(moments, theta, fitting, examined, printed, resampling)
+    if test is None:
+        return HypothesisTest(name, 0.0, math.nan, 0, calibration, "no moment is left to test once θ is estimated")
+    ordered, cutoff = np.sort(test.reference.draws), test.reference.cutoff(alpha)
+    pvalues = (len(ordered) - np.searchsorted(ordered, test.statistics) + 1) / (len(ordered) + 1)
+    table = pd.DataFrame(
+        {"statistic": test.statistics, "pvalue": pvalues}, [results.moment_names[j] for j in test.moments]
+    )
+    offending = table["statistic"][test.statistics > cutoff].sort_values(ascending=False)
+    return HypothesisTest(
+        name,
+        float(test.statistics.max()),
+        float(pvalues.min()),
+        len(table),
+        calibration,
+        offending=list(offending.index),
+        moments=table,
+        critical_value=cutoff,
+    )

@@ -1,0 +1,191 @@
+"""Penalized and subset quasi-likelihood regression: the parts of a pilot estimate."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pelmodels._types import Array
+from pelmodels.moments.regression import Regression
+from pelmodels.solvers.criteria import complexity
+from pelmodels.solvers.linalg import firm_cholesky, half_solve, independent_columns, solve
+from pelmodels.solvers.quadratic import solve_quadratic
+from pelmodels.solvers.sparse_inner import violators
+
+
+def _descend(regression: Regression, theta: Array, cols: Array, slopes: Array) -> Array:
+    """Minimise half the deviance plus Σ slopes·|θ| over some coefficients."""
+    theta = theta.copy()
+    for _ in range(30 if cols.size else 0):
+        design, residual = regression.working(theta)
+        columns, now = design.columns(cols).dense(), theta[cols]
+        normal, score = columns.T @ columns, residual @ columns
+        step = solve_quadratic(normal, -score - normal @ now, slopes, now)[0] - now
+        theta[cols] = now
+        before = None if regression.family is None else regression.deviance(theta)
+        for length in 0.5 ** np.arange(12.0):
+            theta[cols] = now + length * step
+            if before is None:
+                return theta
+            charge = 2 * slopes @ (np.abs(theta[cols]) - np.abs(now))
+            if regression.deviance(theta) + charge <= before * (1 + 1e-12):
+                break
+        else:
+            theta[cols] = now
+            break
+        if step @ normal @ step <= 1e-12 * max(before, 1e-3 * regression.family.counts):
+            break
+    return theta
+
+
+def refit(regression: Regression, support: Array, start: Array) -> Array:
+    """Return the unpenalized fit on a support."""
+    theta = np.zeros_like(start)
+    theta[support] = start[support]
+    if not np.isfinite(regression.deviance(theta)):
+        theta[support[support != support[0]]] = 0
+    return _descend(regression, theta, support, np.zeros(len(support)))
+
+
+class LassoPath:
+    """The lasso on standardised columns, from the largest useful level down.
+
+    Parameters
+    ----------
+    factors : ndarray
+        A weight for each coefficient's penalty; zero leaves it free.
+    start : ndarray
+        Values at which the deviance is finite.
+    """
+
+    def __init__(self, regression: Regression, factors: Array, start: Array) -> None:
+        self.regression, self.free = regression, factors == 0
+        self.null = refit(regression, np.flatnonzero(self.free), start)
+        design, residual = regression.working(self.null)
+        self.lengths = design.rms(np.ones(len(residual)))
+        self.usable = self.lengths > 0
+        self.slopes = factors * self.lengths
+        pull = np.abs(design.mean(residual))[self.slopes > 0] / self.slopes[self.slopes > 0]
+        self.top = float(pull.max(initial=0.0))
+        rows = min(regression.count, np.count_nonzero(regression.weights))
+        # A regression with a known variance can be saturated; one without needs residuals.
+        self.largest = int(rows if regression.dispersion else (rows + self.free.sum()) / 2)
+
+    def levels(self, count: int = 40, ratio: float = 0.88) -> Array:
+        return self.top * ratio ** np.arange(1.0, count + 1)
+
+    def solve(self, level: float, theta: Array) -> Array:
+        """Return the lasso at one level, from a nearby solution."""
+        slopes, first = level * self.slopes, True
+        for _ in range(100):
+            design, residual = self.regression.working(theta)
+            inside = self.free | (theta != 0)
+            entering = violators(
+                design.mean(residual), slopes * (1 + 1e-6), ~inside & self.usable, self.lengths, 15
+            )
+            if entering.size == 0 and not first:
+                break
+            inside[entering], first = True, False
+            cols = np.flatnonzero(inside)
+            theta = _descend(self.regression, theta, cols, slopes[cols])
+        return theta
+
+    def walk(self, levels: Iterable[float], most: int | None = None) -> Iterator[Array]:
+        """Yield the solution at each level, until it has too many terms."""
+        theta = self.null
+        for level in levels:
+            theta = self.solve(level, theta)
+            if np.count_nonzero(theta) > (self.largest if most is None else most):
+                return
+            yield theta
+
+
+class SubsetSearch:
+    """Look for the support whose unpenalized fit has the lowest information criterion."""
+
+    def __init__(self, path: LassoPath, criterion: str, size: float, most: int | None) -> None:
+        self.path, self.regression = path, path.regression
+        self.fixed = int(path.free.sum())
+        self.most = path.largest if most is None else min(path.largest, most + self.fixed)
+        candidates = len(path.free) - self.fixed
+        sizes = range(min(candidates, max(path.largest - self.fixed, 0) + 1) + 1)
+        prices = np.diff([complexity(criterion, k, size, candidates) for k in sizes])
+        # log C(p, k) falls again past p/2, which would reward large models.
+        prices = np.maximum(prices, complexity("aic" if criterion == "aic" else "bic", 1, size, 1))
+        if self.regression.dispersion is None:
+            # As residuals run out, each term gains more by chance; price it as an F test would.
+            count = self.regression.count
+            prices *= count / np.maximum(count - self.fixed - np.arange(1, len(prices) + 1), 1)
+        self.prices = np.concatenate([np.zeros(self.fixed + 1), np.cumsum(prices)])
+
+    def score(self, deviance: float, df: int) -> float:
+        if df > max(self.most, self.fixed) or df >= len(self.prices):
+            return np.inf
+        return self.regression.misfit(deviance) + self.prices[df]
+
+    def _fit(self, support: Array, start: Array) -> tuple[float, Array, Array]:
+        theta = refit(self.regression, support, start)
+        return self.score(self.regression.deviance(theta), len(support)), support, theta
+
+    def _prune(self, support: Array, start: Array) -> tuple[float, Array, Array]:
+        """Eliminate terms one by one on the quadratic model, and refit the best model met."""
+        columns = self.regression.working(start)[0].columns(support).dense()
+        order = np.argsort(~self.path.free[support], kind="stable")
+        support = np.union1d(
+            support[order[independent_columns(columns[:, order], 1e-6)]], np.flatnonzero(self.path.free)
+        )
+        full = refit(self.regression, support, start)
+        columns = self.regression.working(full)[0].columns(support).dense()
+        inverse = solve(firm_cholesky(columns.T @ columns), np.eye(len(support)))
+        theta, deviance = full[support], self.regression.deviance(full)
+        inside, optional = np.ones(len(support), dtype=bool), ~self.path.free[support]
+        best, kept = self.score(deviance, len(support)), inside.copy()
+        while optional.any():
+            costs = np.where(optional, theta**2 / np.maximum(inverse.diagonal(), 1e-300), np.inf)
+            k = int(np.argmin(costs))
+            column = inverse[:, k] / inverse[k, k]
+            theta, inverse = theta - column * theta[k], inverse - np.outer(column, inverse[k])
+            deviance, inside[k], optional[k] = deviance + costs[k], False, False
+            if (score := self.score(deviance, int(inside.sum()))) <= best:
+                best, kept = score, inside.copy()
+        return self._fit(support[kept], full)
+
+    def gains(self, support: Array, theta: Array) -> Array:
+        """Return the fall in deviance from adding each term."""
+        design, residual = self.regression.working(theta)
+        columns = design.columns(support).dense()
+        basis = half_solve(firm_cholesky(columns.T @ columns), columns.T)
+        shared = design.cross(np.ones(len(residual)), basis.T)
+        whole = design.rms(np.ones(len(residual))) ** 2
+        new = whole - np.einsum("ij,ij->i", shared, shared)
+        gains = np.where(new > 1e-9 * whole, design.mean(residual) ** 2 / new, 0.0)
+        gains[support] = 0
+        return gains
+
+    def _improve(self, best: tuple[float, Array, Array]) -> tuple[float, Array, Array]:
+        """Add the two most promising terms and prune, for as long as that helps."""
+        for _ in range(50):
+            support, theta = best[1:]
+            for _ in range(2):
+                gains = self.gains(support, theta)
+                if gains.max() > 0:
+                    support = np.union1d(support, [np.argmax(gains >= gains.max() * (1 - 1e-9))])
+                    theta = refit(self.regression, support, theta)
+            trial = self._prune(support, theta)
+            if not trial[0] < best[0] - 1e-6:
+                break
+            best = trial
+        return best
+
+    def run(self) -> Array:
+        """Return the fit on the best support found from the lasso's supports."""
+        path = self.path
+        found = [self._fit(np.flatnonzero(path.free), path.null)]
+        size = self.fixed
+        for theta in path.walk(path.levels(26, 0.8)):
+            support = np.flatnonzero((theta != 0) | path.free)
+            if len(support) > 1.3 * size:
+                found.append(self._prune(support, theta))
+                size = len(support)
+        distinct = {item[1].tobytes(): item for item in found}
+        leaders = sorted(distinct.values(), key=lambda item: round(item[0], 6))[:3]
+        return min(map(self._improve, leaders), key=lambda item: round(item[0], 6))[2]

@@ -1,0 +1,189 @@
+"""A sparse first estimate for many moments, its anchors, and the units that come with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pelmodels._types import ALL, Array
+from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.regression import Regression
+from pelmodels.solvers.criteria import complexity
+from pelmodels.solvers.gmm import iterated_gmm
+from pelmodels.solvers.lasso import LassoPath, SubsetSearch, refit
+from pelmodels.solvers.linalg import independent_columns
+from pelmodels.solvers.reduction import RANK_TOL
+
+
+def first_stage(instruments: Array, regressor: Array, weights: Array, included: Array) -> tuple[Array, Array]:
+    """Return the relevant excluded instruments, at least one, and the regressor's fitted values."""
+    count = 1 / (weights @ weights)
+    regression = Regression(instruments, regressor, 0.0, None, weights, count)
+    factors = (np.ptp(instruments, axis=0) > 0) | (instruments[0] == 0)
+    path = LassoPath(regression, factors.astype(float), np.zeros(len(factors)))
+    search = SubsetSearch(path, "ebic", count, None)
+    theta = search.run()
+    if not theta[~included].any():
+        support = np.flatnonzero((theta != 0) | path.free)
+        best = np.argmax(np.where(included, -1.0, search.gains(support, theta)))
+        theta = refit(regression, np.union1d(support, [best]), theta)
+    return np.flatnonzero((theta != 0) & ~included), regression.index(theta)
+
+
+def moment_units(point: Point) -> Array:
+    """Return the standard deviation of each moment, or one if it has none."""
+    spread = point.spread()
+    return np.where(spread > 0, spread, 1.0)
+
+
+def parameter_units(point: Point, spread: Array) -> Array:
+    """Return |Γⱼₖ|/σⱼ for each parameter's own moment, or for the one it moves most."""
+    moments = point.moments
+    owners = np.full(moments.k_params, -1) if moments.owners is None else moments.owners
+    scales = np.zeros(moments.k_params)
+    for own in (True, False):
+        params = np.flatnonzero((owners >= 0) == own)
+        for start in range(0, len(params), 64):
+            cols = params[start : start + 64]
+            rows = owners[cols] if own else ALL
+            slopes = np.abs(point.jacobian(moments.weights, rows, cols)) / spread[rows, None]
+            scales[cols] = slopes.diagonal() if own else slopes.max(axis=0)
+    return scales
+
+
+def identifying_moments(point: Point, support: Array, few: bool = True) -> Array:
+    """Return the moments that belong to some parameters, and any more that they need.
+
+    The others are the rows of the standardised Jacobian that pivoting takes.
+    """
+    moments = point.moments
+    own = moments.own_moments(support, few)
+    chosen = [] if own is None else own.tolist()
+    if support.size == 0:
+        return np.array(chosen, dtype=int)
+    slopes = point.jacobian(moments.weights, ALL, support) / moment_units(point)[:, None]
+    lengths = np.abs(slopes).max(axis=0)
+    slopes = slopes / np.where(lengths > 0, lengths, 1)
+    if chosen:
+        _, sizes, directions = np.linalg.svd(slopes[chosen])
+        slopes = slopes @ directions[(sizes > RANK_TOL * sizes[0]).sum() :].T
+    for _ in range(slopes.shape[1]):
+        norms = np.einsum("ij,ij->i", slopes, slopes)
+        row = int(np.argmax(norms >= norms.max() * (1 - 1e-6)))
+        if not norms[row] > 1e-12:
+            break
+        chosen.append(row)
+        slopes = slopes - np.outer(slopes @ slopes[row], slopes[row] / norms[row])
+    return np.unique(np.array(chosen, dtype=int))
+
+
+def independent_moments(point: Point, rows: Array) -> Array:
+    """Return those of some moments that vary, and are not combinations of the others."""
+    columns = point.values.columns(rows).dense() * np.sqrt(point.moments.weights)[:, None]
+    return rows[independent_columns(columns, 1e-6, moment_units(point)[rows])]
+
+
+def surrogate(moments: Moments, theta: Array) -> Regression:
+    """Return the model's regression, or else GMM near θ written as one."""
+    regression = moments.regression(moments.weights)
+    return _linearized(moments, theta) if regression is None else regression
+
+
+def _linearized(moments: Moments, theta: Array) -> Regression:
+    """Weight the moments by (C + I)⁻¹, with C their correlation.
+
+    Diagonal weights alone let one factor that the moments share drown everything else.
+    """
+    point, weights = moments.at(theta), moments.weights
+    spread, mean = moment_units(point), point.values.mean(weights)
+    rows = (point.values.dense() - mean) / spread * np.sqrt(weights)[:, None]
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    shrink = 1 - 1 / np.sqrt(1 + sizes**2)
+    stacked = np.column_stack([-point.jacobian(weights), mean]) / spread[:, None]
+    stacked -= directions.T @ (shrink[:, None] * (directions @ stacked))
+    design, residual = np.asfortranarray(stacked[:, :-1]), stacked[:, -1]
+    lengths = np.einsum("ij,ij->j", design, design)
+    noise = ((sizes * (1 - shrink))[:, None] * (directions @ design)) ** 2
+    dispersion = noise.sum(axis=0)[lengths > 0] @ (1 / lengths[lengths > 0]) / max((lengths > 0).sum(), 1)
+    zeros = (theta == 0) & (lengths > 0)
+    if zeros.sum() >= 20:
+        # With more moments than rows the sample misses most directions of their variance.
+        scores = moments.size * (residual @ design[:, zeros]) ** 2 / lengths[zeros]
+        dispersion = max(dispersion, np.median(scores) / 0.455)
+    dispersion *= moments.size / max(moments.size - np.count_nonzero(theta), moments.size / 2)
+    count = len(residual)
+    return Regression(
+        design,
+        residual + design @ theta,
+        0.0,
+        None,
+        np.full(count, 1 / count),
+        count,
+        predictive=False,
+        dispersion=max(float(dispersion), 1e-12) / moments.size,
+    )
+
+
+def own_fit(moments: Moments, theta: Array, support: Array) -> Array:
+    """Return GMM for some parameters on the moments that identify them."""
+    result = np.zeros_like(theta)
+    result[support] = theta[support]
+    rows = identifying_moments(moments.at(result), support)
+    if support.size and len(rows) >= len(support):
+        result[support] = iterated_gmm(moments.combine(rows).keep(support), theta[support], 1e-8)
+    return result
+
+
+@dataclass(frozen=True)
+class PilotSearch:
+    """How to choose a pilot: which coefficients are penalized, and what a term must be worth."""
+
+    factors: Array
+    criterion: str = "ebic"
+    most: int | None = None
+
+    def run(self, moments: Moments, start: Array) -> tuple[Moments, Array]:
+        """Return the moments, calibrated at the pilot, and the pilot."""
+        if moments.diagonal:
+            return moments, self._threshold(moments, start)
+        if (regression := moments.regression(moments.weights)) is not None:
+            return moments, self._subset(regression, start, moments.size)
+        theta, seen = self._generous(moments, start), set()
+        for _ in range(8):
+            moments = moments.calibrated(theta)
+            chosen = self._subset(_linearized(moments, theta), theta, moments.size)
+            support = np.flatnonzero((chosen != 0) | (self.factors == 0))
+            theta = own_fit(moments, chosen, support)
+            if support.tobytes() in seen:
+                break
+            seen.add(support.tobytes())
+        return moments, theta
+
+    def _subset(self, regression: Regression, start: Array, size: float) -> Array:
+        path = LassoPath(regression, self.factors, start)
+        if regression.dispersion is not None:
+            path.largest = min(path.largest, int(path.free.sum() + size / 3))
+        return SubsetSearch(path, self.criterion, size, self.most).run()
+
+    def _generous(self, moments: Moments, start: Array) -> Array:
+        """Fit too many terms, so that the first weights come from residuals near the true ones."""
+        regression = _linearized(moments, start)
+        path = LassoPath(regression, self.factors, start)
+        most = int(path.free.sum() + moments.size / 6)
+        theta = [path.null, *path.walk(path.levels(), min(most, moments.k_moments))][-1]
+        support = np.flatnonzero((theta != 0) | path.free)
+        fitted = own_fit(moments, np.where(start != 0, start, theta), support)
+        return fitted if moments.at(fitted).values.finite() else start
+
+    def _threshold(self, moments: Moments, start: Array) -> Array:
+        point, weights = moments.at(start), moments.weights
+        means = start - point.values.mean(weights) / point.slope(np.ones(len(start)), weights)
+        at_zero = moments.at(np.zeros(len(start))).values
+        shares = (at_zero.mean(weights) / np.maximum(at_zero.rms(weights), 1e-300)) ** 2
+        gains = -moments.size * np.log1p(-np.minimum(shares, 1 - 1e-12))
+        optional = np.flatnonzero(self.factors > 0)
+        order = optional[np.argsort(-gains[optional], kind="stable")]
+        most = min(len(order), int(moments.size / 2), len(order) if self.most is None else self.most)
+        prices = [complexity(self.criterion, k, moments.size, len(order)) for k in range(most + 1)]
+        kept = np.argmin(prices - np.append(0, np.cumsum(gains[order[:most]])))
+        means[order[kept:]] = 0
+        return means

@@ -1,0 +1,114 @@
+"""The unpenalized fit."""
+
+import numpy as np
+
+from pelmodels._types import Array
+from pelmodels.exceptions import IdentificationError
+from pelmodels.moments.base import Moments
+from pelmodels.moments.regression import Regression
+from pelmodels.solvers import lasso
+from pelmodels.solvers.gmm import iterated_gmm
+from pelmodels.solvers.linalg import independent_columns
+from pelmodels.solvers.outer import Solution, minimize
+from pelmodels.solvers.reduction import (
+    RANK_TOL,
+    Reduction,
+    reduce,
+    unidentified,
+    whitened_jacobian,
+)
+from pelmodels.solvers.settings import Estimate, Method
+
+
+class Unidentified(IdentificationError):
+    """Carries the positions of parameters up to the layer that knows their names."""
+
+    def __init__(self, positions: Array, reason: str) -> None:
+        super().__init__(positions, reason)
+        self.positions, self.reason = positions, reason
+
+
+def unreduced(moments: Moments, theta: Array) -> Reduction:
+    return Reduction(moments, theta, np.arange(moments.k_params), np.arange(moments.k_moments))
+
+
+def check_design(regression: Regression, theta: Array, cols: Array) -> None:
+    """Refuse regressors that are combinations of one another."""
+    design, residual = regression.working(theta)
+    triangle = design.columns(cols).triangle(np.ones(len(residual)))
+    dependent = np.delete(cols, independent_columns(triangle, RANK_TOL))
+    if dependent.size:
+        raise Unidentified(dependent, "collinear")
+
+
+def separated(regression: Regression | None, theta: Array, support: Array) -> bool:
+    """Whether the quasi-likelihood still improves along a direction in which some means vanish.
+
+    Newton's step on an exponential tail stays of order one however far it has gone, while the
+    rows that it moves have lost their weight.
+    """
+    if regression is None or regression.family is None or support.size == 0:
+        return False
+    design, residual = regression.working(theta)
+    assert design.factor is not None
+    counted = regression.weights > 0
+    information = design.factor[counted] ** 2 / regression.weights[counted]
+    faint = ~(information > 1e-7 * max(np.nanmax(information), regression.family.counts * 0.01))
+    if not faint.any() or not np.isfinite(residual).all():
+        return bool(faint.any())
+    columns = regression.design[counted][:, support]
+    lengths = np.linalg.norm(columns, axis=0)
+    rank = len(independent_columns(columns, RANK_TOL))
+    return faint.all() or len(independent_columns(columns[~faint], RANK_TOL, lengths)) < rank
+
+
+def fit_plain(moments: Moments, start: Array, method: Method, given: bool = False) -> Estimate:
+    """Fit from iterated GMM, and also from the start itself if the user gave it."""
+    moments, everything = moments.calibrated(start), np.arange(moments.k_params)
+    theta = start
+    regression = None if moments.linear else moments.regression(moments.weights)
+    if regression is not None:
+        check_design(regression, start, everything)
+        theta = lasso.refit(regression, everything, start)
+        if separated(regression, theta, everything):
+            objective = method.objective(moments)
+            solution = Solution(objective, objective.evaluate(theta), "separated", 0)
+            return Estimate(unreduced(moments, theta), solution)
+    else:
+        theta = iterated_gmm(moments, start, ridge=1e-10)
+    moments = moments.calibrated(theta)
+    reduction = reduce(moments, theta)
+    reduced = reduction.moments
+    if reduced.k_moments == 0:
+        raise Unidentified(everything, "exact")
+    if reduced is not moments or regression is not None:
+        reduction.theta = iterated_gmm(reduced, reduction.theta)
+    _check_rank(reduction, reduction.theta)
+
+    objective = method.objective(reduced)
+    solution = minimize(objective, reduction.theta, method.control)
+    if given and reduced.k_moments > reduced.k_params:
+        # The objective is not convex, and the user may know of a better basin.
+        own = minimize(objective, start[reduction.free], method.control)
+        if own.converged and (not solution.converged or own.total < solution.total - 1e-12):
+            solution = own
+    if solution.converged and _diverged(solution, reduction):
+        solution.outcome = "diverged"
+    return Estimate(reduction, solution)
+
+
+def _check_rank(reduction: Reduction, theta: Array) -> None:
+    jacobian = whitened_jacobian(reduction.moments, theta)
+    if not np.isfinite(jacobian).all():
+        raise Unidentified(reduction.free[~np.isfinite(jacobian).all(axis=0)], "derivative")
+    if (dependent := unidentified(jacobian)).size:
+        raise Unidentified(reduction.free[dependent], "rank")
+
+
+def _diverged(solution: Solution, reduction: Reduction) -> bool:
+    """Whether the steps only became small because the objective is flat far away."""
+    moments, theta = reduction.moments, solution.state.theta
+    if solution.iterations <= 6:
+        return False
+    far = whitened_jacobian(moments, reduction.theta) @ (theta - reduction.theta)
+    return not far @ far < 1e8 or unidentified(whitened_jacobian(moments, theta)).size > 0

@@ -1,0 +1,72 @@
+"""The inner problem with a penalty on λ, by proximal Newton steps on a working set."""
+
+import math
+
+import numpy as np
+
+from pelmodels._types import Array
+from pelmodels.divergences import Divergence
+from pelmodels.moments.regression import sparse_dot
+from pelmodels.moments.values import Values
+from pelmodels.solvers.inner import MAX_STEPS, ROUNDING, SOLVED, Dual, curvature
+from pelmodels.solvers.quadratic import solve_quadratic
+from pelmodels.solvers.terms import PenaltyTerm
+
+
+def violators(gradient: Array, slopes: Array, outside: Array, scales: Array, most: int) -> Array:
+    """Return the zero entries that most want to move."""
+    excess = np.abs(gradient) - slopes * (1 + 1e-10)
+    found = np.flatnonzero(outside & (excess > 0))
+    if len(found) > most:
+        found = found[np.argpartition(-excess[found] / scales[found], most)[:most]]
+    return found
+
+
+def solve_sparse_dual(
+    values: Values, weights: Array, divergence: Divergence, term: PenaltyTerm, lam: Array | None
+) -> Dual:
+    """Maximise Q(λ) − Σ P₂(|λⱼ|); a local maximum if the penalty is concave."""
+
+    def evaluate(lam: Array) -> Dual:
+        v = sparse_dot(values.base, lam)
+        v = v if values.factor is None else v * values.factor
+        value, first, second = divergence.terms(v, weights)
+        return Dual(lam, value - term.value(lam), v, first, second)
+
+    dual = None if lam is None else evaluate(lam)
+    if dual is None or not dual.value >= 0:
+        dual = evaluate(np.zeros(values.shape[1]))
+    anchored, last = term.factors == 0, math.inf
+    for _ in range(MAX_STEPS):
+        free = anchored | (dual.lam != 0)
+        gradient, slopes = values.mean(dual.first), term.slopes(dual.lam)
+        if dual.value > 0 and divergence.needs_hull:
+            costless = dual.v.min() >= 0 and not slopes[free].any()
+            if costless or divergence.unbounded(dual.value, dual.v, weights):
+                return dual.failed("hull")
+        entering = violators(gradient, slopes, ~free, term.scales, 8)
+        dual.active = np.flatnonzero(free)
+        working = np.concatenate([dual.active, entering])
+        if working.size == 0:
+            return dual
+        matrix = curvature(values.columns(working), divergence, dual.first, dual.second)
+        if len(working) >= len(weights) - 1:
+            matrix[np.diag_indices_from(matrix)] *= 1 + 1e-8
+        now = dual.lam[working]
+        target, _, _ = solve_quadratic(matrix, -gradient[working] - matrix @ now, slopes[working], now)
+        step = target - now
+        decrement = step @ matrix @ step
+        if not math.isfinite(decrement):
+            break
+        if decrement <= SOLVED or last * 0.999 < decrement < ROUNDING:
+            return dual if divergence.genuine(dual.v, weights) else dual.failed("hull")
+        for length in 0.3 ** np.arange(25.0):
+            lam = dual.lam.copy()
+            lam[working] = target if length == 1 else now + length * step
+            trial = evaluate(lam)
+            if trial.value >= dual.value + 1e-4 * length * decrement - 1e-14:
+                break
+        else:
+            break
+        dual, last = trial, decrement
+    return dual.failed("stalled")
