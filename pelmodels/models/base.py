@@ -188,7 +188,8 @@ class BaseMomentModel(DataModel):
             Empirical likelihood, exponential tilting, continuously updated GMM, or exponentially
             tilted empirical likelihood.
         start_params : array_like or dict, optional
-            The search starts from iterated GMM, and also from these values.
+            The start of iterated GMM, from which the search begins; if that ends badly, the
+            search also begins at these values.
         cov_type : {"efficient", "implied", "misspecified"}
             (Γ′Ω⁻¹Γ)⁻¹/n; the same with means under the implied probabilities; or a sandwich that
             stays valid when no θ satisfies the moments.

@@ -32,7 +32,8 @@ _FAILURES: dict[str, tuple[type[Warning], str]] = {
     ),
     "diverged": (
         ConvergenceWarning,
-        "the estimates ran off to where the objective is flat. The moments may be too weak.",
+        "the estimates ended where the objective is flat, or where a moment vanishes in every row. "
+        "Try other start_params; the moments may also be too weak.",
     ),
     "hull": (
         ConvexHullWarning,

@@ -90,7 +90,7 @@ class State:
     @property
     def statistic(self) -> float:
         """2nQ."""
-        return 2 * self.objective.moments.size * max(self.value, 0.0)
+        return 2 * self.objective.moments.size * max(0.0, self.value)
 
     @property
     def probabilities(self) -> Array:

@@ -58,6 +58,55 @@ def sieve(solution: Solution, most: int | None, control: Control) -> Solution:
     return Solution(objective, objective.evaluate(full, small.state.dual.lam), small.outcome, small.iterations)
 
 
+def _expendable(solution: Solution) -> list[Array]:
+    """Return θ after each of the eliminations that lower the quadratic model plus the penalty."""
+    state, term = solution.state, solution.objective.penalty
+    assert term is not None
+    support = support_of(state.theta, term)
+    if not term.factors[support].any():
+        return []
+    local, term, theta = state.expand(support), term.on(support), state.theta[support]
+    inverse = solve(firm_cholesky(local.outer), np.eye(len(support)))
+    optional, gradient, found = term.factors > 0, local.gradient, []
+    while optional.any():
+        ks = np.flatnonzero(optional)
+        shares = theta[ks] / inverse[ks, ks]
+        steps = -shares[:, None] * inverse[ks]
+        charges = term.penalty.value(term.scales * np.abs(theta + steps), term.level * term.factors)
+        changes = steps @ gradient + shares * theta[ks] / 2 + charges.sum(axis=1) - term.value(theta)
+        best = int(np.argmin(changes))
+        if not changes[best] < -1e-6 / solution.objective.moments.size:
+            break
+        k = ks[best]
+        theta, gradient = theta + steps[best], gradient + local.outer @ steps[best]
+        inverse = inverse - np.outer(inverse[k], inverse[k] / inverse[k, k])
+        optional[k] = False
+        theta[~optional & (term.factors > 0)] = 0
+        found.append(np.zeros_like(state.theta))
+        found[-1][support] = theta
+    return found
+
+
+def shed(solution: Solution, control: Control) -> Solution:
+    """Leave a local minimum by dropping terms, for as long as that lowers the objective.
+
+    Correlated columns give large coefficients that cancel. A concave penalty is flat there, so no
+    descent removes them, however little they add to the fit.
+    """
+    while solution.converged and (candidates := _expendable(solution)):
+        objective, state = solution.objective, solution.state
+        for k in dict.fromkeys([len(candidates) - 1, (len(candidates) - 1) // 3, 0]):
+            trial = objective.evaluate(candidates[k], state.dual.lam, state.factor)
+            if objective.total(trial) < solution.total and _better(
+                challenger := minimize(objective, trial, control), solution
+            ):
+                solution = challenger
+                break
+        else:
+            break
+    return solution
+
+
 def _better(challenger: Solution, holder: Solution) -> bool:
     if not sound(challenger, min(FEW_ROWS, effective_share(holder) / 2)):
         return False
@@ -135,7 +184,7 @@ def _ascend(
         if empty and level not in wanted:
             continue
         limits = control if needed else dataclasses.replace(control, ceiling=2 * best + 20)
-        solution = minimize(with_level(objective, level), state, limits)
+        solution = shed(minimize(with_level(objective, level), state, limits), limits)
         healthy = sound(solution, least_share)
         advance(1)
         if not (healthy or needed or solution.outcome == "maxiter" or not solutions):
@@ -176,7 +225,8 @@ def _fold_losses(
     state: Array | State = iterated_gmm(training, pilot, 1e-10)
     solutions = []
     for level in levels:
-        solutions.append(minimize(with_level(objective, level), state, method.control))
+        solution = minimize(with_level(objective, level), state, method.control)
+        solutions.append(shed(solution, method.control))
         state = solutions[-1].state
         if not state.feasible:
             break

@@ -65,34 +65,57 @@ def separated(regression: Regression | None, theta: Array, support: Array) -> bo
 def fit_plain(moments: Moments, start: Array, method: Method, given: bool = False) -> Estimate:
     """Fit from iterated GMM, and also from the start itself if the user gave it."""
     moments, everything = moments.calibrated(start), np.arange(moments.k_params)
-    theta = start
-    regression = None if moments.linear else moments.regression(moments.weights)
-    if regression is not None:
+    own = start if given else None
+    if moments.linear:
+        return _fit_from(moments, iterated_gmm(moments, start, 1e-10), method, own)
+    if (regression := moments.regression(moments.weights)) is not None:
         check_design(regression, start, everything)
         theta = lasso.refit(regression, everything, start)
-        if separated(regression, theta, everything):
-            objective = method.objective(moments)
-            solution = Solution(objective, objective.evaluate(theta), "separated", 0)
-            return Estimate(unreduced(moments, theta), solution)
-    else:
-        theta = iterated_gmm(moments, start, ridge=1e-10)
+        if not separated(regression, theta, everything):
+            return _fit_from(moments, theta, method, own)
+        objective = method.objective(moments)
+        solution = Solution(objective, objective.evaluate(theta), "separated", 0)
+        return Estimate(unreduced(moments, theta), solution)
+
+    # Far from the solution the correlations of the moments mislead, so the first try ignores them.
+    found, errors = [], []
+    for ridge in (1e3, 1e-10):
+        theta = iterated_gmm(moments, iterated_gmm(moments, start, ridge), 1e-10)
+        try:
+            found.append(_fit_from(moments, theta, method, start))
+        except Unidentified as error:
+            errors.append(error)
+            continue
+        if _plausible(found[-1]):
+            break
+    if not found:
+        raise errors[0]
+    return min(found, key=lambda fit: (not fit.solution.converged, round(fit.solution.total, 10)))
+
+
+def _plausible(estimate: Estimate) -> bool:
+    moments, solution = estimate.reduction.moments, estimate.solution
+    return solution.converged and solution.state.statistic < 3 * (moments.k_moments - moments.k_params) + 10
+
+
+def _fit_from(moments: Moments, theta: Array, method: Method, own: Array | None) -> Estimate:
     moments = moments.calibrated(theta)
     reduction = reduce(moments, theta)
     reduced = reduction.moments
     if reduced.k_moments == 0:
-        raise Unidentified(everything, "exact")
-    if reduced is not moments or regression is not None:
+        raise Unidentified(np.arange(moments.k_params), "exact")
+    if reduced is not moments or not moments.linear:
         reduction.theta = iterated_gmm(reduced, reduction.theta)
     _check_rank(reduction, reduction.theta)
 
     objective = method.objective(reduced)
     solution = minimize(objective, reduction.theta, method.control)
-    if given and reduced.k_moments > reduced.k_params:
+    if own is not None and not _plausible(Estimate(reduction, solution)):
         # The objective is not convex, and the user may know of a better basin.
-        own = minimize(objective, start[reduction.free], method.control)
-        if own.converged and (not solution.converged or own.total < solution.total - 1e-12):
-            solution = own
-    if solution.converged and _diverged(solution, reduction):
+        other = minimize(objective, own[reduction.free], method.control)
+        if other.converged and (not solution.converged or other.total < solution.total - 1e-12):
+            solution = other
+    if solution.converged and (reduction.degenerate or _diverged(solution, reduction)):
         solution.outcome = "diverged"
     return Estimate(reduction, solution)
 

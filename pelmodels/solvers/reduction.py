@@ -38,6 +38,8 @@ class Reduction:
         The moments are the kept ones times this.
     offset, basis : ndarray or None
         θ = offset + basis φ, if any parameter is not free.
+    degenerate : bool
+        Whether some moment vanishes at this θ alone.
     """
 
     moments: Moments
@@ -49,6 +51,7 @@ class Reduction:
     whitening: Array | None = None
     offset: Array | None = None
     basis: Array | None = None
+    degenerate: bool = False
 
     def full_theta(self, theta: Array) -> Array:
         return theta if self.basis is None else self.offset + self.basis @ theta
@@ -131,7 +134,11 @@ def reduce(moments: Moments, theta: Array) -> Reduction:
     _, sizes, directions = np.linalg.svd(here.triangle(weights) @ whitening)
     lone_directions = generic.base[lone] @ whitening
     still = np.vstack([lone_directions, directions[len(sizes) - (sizes < RANK_TOL).sum() :]]).T
-    equations = whitening @ still[:, independent_columns(still, 1e-4)]
+    found = independent_columns(still, 1e-4)
+    if not moments.linear and moments.owners is None:
+        # A curved function that vanishes in every row has lost a term, as b·xᶜ does at b = 0.
+        result.degenerate, found = bool((found >= len(lone)).any()), found[found < len(lone)]
+    equations = whitening @ still[:, found]
     if equations.size:
         # The last moment of each equation goes, as the last of two equal columns does.
         shares = equations * generic.rms(weights)[:, None]
