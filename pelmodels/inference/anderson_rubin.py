@@ -19,7 +19,9 @@ def confidence_set(profile: Profile, row: Array, cutoff: float) -> list[tuple[fl
     natural = float(np.abs(row) @ profile.objective.moments.units)
     tangents = np.tan(np.linspace(-1, 1, 42)[1:-1] * math.pi / 2)
     far = 1e7 * max(error, natural)
-    grid = centre + np.unique(np.concatenate([3 * error * tangents, natural * tangents, [-far, 0, far]]))
+    grid = centre + np.unique(
+        np.concatenate([3 * error * tangents, natural * tangents, [-far, 0, far]])
+    )
 
     def excess(value: float) -> float:
         solution = profile.local_minimum((row[None], np.array([value])))

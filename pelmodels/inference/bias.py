@@ -21,7 +21,9 @@ def higher_order_bias(fit: Selected) -> Array:
         total += point.jacobian(weights * effects[:, k], ALL, np.array([k]))[:, 0]
     for direction in [] if moments.linear else efficient.root.T:
         # Each direction has the length of one row's noise, so a small share of it is a safe step.
-        ahead, behind = (moments.at(theta + s * 1e-3 * direction).slope(direction, weights) for s in (1, -1))
+        ahead, behind = (
+            moments.at(theta + s * 1e-3 * direction).slope(direction, weights) for s in (1, -1)
+        )
         total -= (ahead - behind) / 4e-3
     residuals = values - effects @ efficient.jacobian.T
     leverages = np.einsum("ij,ji->i", values, solve(efficient.factor, residuals.T))

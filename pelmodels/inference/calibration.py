@@ -112,7 +112,9 @@ class _World:
         """Draw a sample, and test in it hypotheses that are true; None is the model itself."""
         moments, counts = self.moments, np.empty(len(self.order))
         rng = np.random.default_rng(seed)
-        counts[self.order] = rng.multinomial(max(round(moments.size), 2), moments.weights[self.order])
+        counts[self.order] = rng.multinomial(
+            max(round(moments.size), 2), moments.weights[self.order]
+        )
         rows = np.flatnonzero(counts)
         objective = self.method.objective(moments.take(rows, counts[rows]), penalty=self.penalty)
         fit = minimize(objective, self.theta, Control(50, 1e-4))

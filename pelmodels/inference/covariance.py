@@ -45,7 +45,9 @@ def _two_stage_scores(fit: Selected) -> Array:
     state, root = fit.state, 1e-4 * fit.efficient.root
     changes = []
     for step in root.T:
-        ahead, behind = (fit.objective.evaluate(fit.theta + s * step, state.dual.lam) for s in (1, -1))
+        ahead, behind = (
+            fit.objective.evaluate(fit.theta + s * step, state.dual.lam) for s in (1, -1)
+        )
         changes.append((ahead.row_values() - behind.row_values()) / 2)
     return np.array(changes).T @ np.linalg.inv(root)
 

@@ -51,7 +51,9 @@ def marginal_ratios(values: Array, weights: Array, size: float) -> Array:
             break
         lower, upper = np.where(slope > 0, lam, lower), np.where(slope < 0, lam, upper)
         newton = lam + slope / bend
-        lam = np.where(moving, np.where((lower < newton) & (newton < upper), newton, (lower + upper) / 2), lam)
+        lam = np.where(
+            moving, np.where((lower < newton) & (newton < upper), newton, (lower + upper) / 2), lam
+        )
     ratios[inside] = 2 * size * (weights @ np.log1p(lam * values))
     return ratios
 
@@ -74,7 +76,12 @@ def _gaussian_maxima(scaled: Array, weights: Array, job: tuple[int, int]) -> Arr
 
 
 def maximum_test(
-    moments: Moments, theta: Array, fitting: Array, examined: Array, printed: bool, resampling: Resampling
+    moments: Moments,
+    theta: Array,
+    fitting: Array,
+    examined: Array,
+    printed: bool,
+    resampling: Resampling,
 ) -> MaximumTest | None:
     """Test whether any of some moments has a nonzero mean; None if none is left to test.
 
@@ -92,7 +99,9 @@ def maximum_test(
         theta = iterated_gmm(moments.combine(fitting), theta, 1e-10)
     point = moments.at(theta)
     values = point.values.columns(examined).dense()
-    effects = point.values.columns(fitting).dense() @ Efficient(point, weights, fitting).sensitivity.T
+    effects = (
+        point.values.columns(fitting).dense() @ Efficient(point, weights, fitting).sensitivity.T
+    )
     left = values - effects @ point.jacobian(weights, examined, ALL).T
     if not np.isfinite(left).all():
         return None
@@ -110,5 +119,7 @@ def maximum_test(
         statistics = size * (means[kept] / spread) ** 2
         task = partial(_studentised_maxima, (left - means[kept]) / spread, weights[order], size)
     seeds = resampling.seeds()[: math.ceil(resampling.count / _DRAWS_PER_TASK)]
-    draws = np.concatenate(resampling.runner.map(task, [(s, _DRAWS_PER_TASK) for s in seeds], "resamples"))
+    draws = np.concatenate(
+        resampling.runner.map(task, [(s, _DRAWS_PER_TASK) for s in seeds], "resamples")
+    )
     return MaximumTest(examined[kept], statistics, Draws(draws[: resampling.count]))

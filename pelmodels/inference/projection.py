@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pelmodels._types import ALL, Array
+from pelmodels._types import Array
 from pelmodels.inference.selected import Selected
 from pelmodels.moments.base import Moments, unit_columns
 from pelmodels.solvers import pilot
@@ -50,7 +50,9 @@ class Projected:
     inflation: float = 1.0
 
 
-def nuisance_fit(moments: Moments, theta: Array, support: Array, factors: Array) -> tuple[Array, Array]:
+def nuisance_fit(
+    moments: Moments, theta: Array, support: Array, factors: Array
+) -> tuple[Array, Array]:
     """Return a generous set of parameters and their unpenalized estimates.
 
     A small coefficient that selection left out biases every interval. The set is therefore the
@@ -84,7 +86,13 @@ class Projector:
     """Builds the projected equations of any parameters, for one fit."""
 
     def __init__(
-        self, moments: Moments, method: Method, theta: Array, support: Array, factors: Array, options: ProjectionOptions
+        self,
+        moments: Moments,
+        method: Method,
+        theta: Array,
+        support: Array,
+        factors: Array,
+        options: ProjectionOptions,
     ) -> None:
         self.moments, self.method, self.options = moments, method, options
         self.nuisance, self.theta = np.zeros(0, dtype=int), theta
@@ -98,14 +106,18 @@ class Projector:
         rate = math.sqrt(math.log(max(moments.k_params, 2)) / moments.size)
         self.tau = min(rate, 0.9) if options.tau is None else options.tau
 
-    def _rows(self, targets: Array, contrasts: Array, others: Array) -> tuple[Array, float, bool] | None:
+    def _rows(
+        self, targets: Array, contrasts: Array, others: Array
+    ) -> tuple[Array, float, bool] | None:
         """Return Aₙ′, in the units of the moments."""
         options, rows = self.options, []
         exact = np.union1d(others, targets) if options.nuisance == "refit" else None
         for contrast in contrasts / self.jacobian.scales:
             previous, target = None, contrast / np.abs(contrast).max()
             for _ in range(options.n_equations):
-                row = solve_row(self.jacobian, target, self.tau, exact, previous, options.time_limit)
+                row = solve_row(
+                    self.jacobian, target, self.tau, exact, previous, options.time_limit
+                )
                 if row is None and previous is None:
                     return None
                 if row is not None:
@@ -140,7 +152,10 @@ class Projector:
         """
         moments, point, weights = self.moments, self.point, self.moments.weights
         others = np.setdiff1d(self.nuisance, targets)
-        if not self.scales[targets].all() or (found := self._rows(targets, contrasts, others)) is None:
+        if (
+            not self.scales[targets].all()
+            or (found := self._rows(targets, contrasts, others)) is None
+        ):
             return None
         matrix, tau, optimal = found
         basis, leverage = unit_columns(moments.k_params, targets), 0.0
@@ -158,7 +173,9 @@ class Projector:
         if len(kept) < matrix.shape[1]:
             projected = projected.combine(kept)
         objective = self.method.objective(projected)
-        solution = minimize(objective, iterated_gmm(projected, np.zeros(len(targets)), 1e-10), Control())
+        solution = minimize(
+            objective, iterated_gmm(projected, np.zeros(len(targets)), 1e-10), Control()
+        )
         fit = Selected(projected, self.method, objective, solution.state)
         if not solution.converged or not fit.efficient.identified:
             return None
@@ -169,7 +186,8 @@ class Projector:
                 effects = moved.values.columns(rows).dense() @ sensitivity.T
                 equations = fit.point.values.dense()
                 shares = [
-                    np.einsum("i,ij,ij", f * weights, moved.directional(a, others), effects) / (weights @ f**2)
+                    np.einsum("i,ij,ij", f * weights, moved.directional(a, others), effects)
+                    / (weights @ f**2)
                     for a, f in zip(matrix.T[kept], equations.T, strict=True)
                 ]
                 leverage = float(np.mean(shares)) / moments.size

@@ -64,14 +64,19 @@ class Efficient:
 
     def __init__(self, point: Point, weights: Array, rows: Array | slice) -> None:
         values = point.values.columns(rows)
-        second = values.gram(weights) if weights.min() >= 0 else values.cross(weights, values.dense())
+        second = (
+            values.gram(weights) if weights.min() >= 0 else values.cross(weights, values.dense())
+        )
         self.factor, self.jacobian = firm_cholesky(second), point.jacobian(weights, rows)
         slopes = half_solve(self.factor, self.jacobian)
         height, width = slopes.shape
         self.identified = width == 0 or (
             height >= width and bool(np.isfinite(slopes).all()) and unidentified(slopes).size == 0
         )
-        self.root, self.sensitivity = np.full((width, width), np.nan), np.full((width, height), np.nan)
+        self.root, self.sensitivity = (
+            np.full((width, width), np.nan),
+            np.full((width, height), np.nan),
+        )
         if self.identified and width:
             basis, upper = np.linalg.qr(slopes)
             self.root = half_solve(np.ascontiguousarray(upper.T), np.eye(width)).T

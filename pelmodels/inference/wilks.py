@@ -57,7 +57,9 @@ class Profile:
         """Move onto the constraints along the quadratic model at a state."""
         local = origin.expand(self.everything)
         hessian = local.outer if cholesky(local.hessian) is None else local.hessian
-        theta, _ = minimize_model(hessian, local.gradient, origin.theta, self.objective.penalty, constraints)
+        theta, _ = minimize_model(
+            hessian, local.gradient, origin.theta, self.objective.penalty, constraints
+        )
         lam = origin.dual.lam + local.tangent @ (theta - origin.theta)
         return self.objective.evaluate(theta, lam, origin.factor)
 
@@ -69,7 +71,9 @@ class Profile:
             share = min(done + stride, 1.0)
             moved = (matrix, start + share * (goal - start))
             if (landed := self._jump(origin, moved)).feasible:
-                solution = minimize(self.objective, landed, self.control if share == 1 else Control(10, 1e-2), moved)
+                solution = minimize(
+                    self.objective, landed, self.control if share == 1 else Control(10, 1e-2), moved
+                )
                 if share == 1:
                     return solution
                 origin, done = solution.state, share
@@ -80,7 +84,9 @@ class Profile:
     def local_minimum(self, constraints: Constraints, origin: State | None = None) -> Solution:
         """Return the restricted minimum that is nearest to a state."""
         origin = origin or self.state
-        solution = minimize(self.objective, self._jump(origin, constraints), self.control, constraints)
+        solution = minimize(
+            self.objective, self._jump(origin, constraints), self.control, constraints
+        )
         if solution.converged or len(constraints[1]) == len(origin.theta):
             return solution
         crept = self._creep(origin, constraints, 0.3)
@@ -88,7 +94,11 @@ class Profile:
 
     def _lower(self, holder: Solution, challenger: Solution) -> Solution:
         margin = 1e-7 / self.size
-        tied = challenger.converged and not holder.converged and challenger.total < holder.total + margin
+        tied = (
+            challenger.converged
+            and not holder.converged
+            and challenger.total < holder.total + margin
+        )
         return challenger if tied or challenger.total < holder.total - margin else holder
 
     def _restarts(self, constraints: Constraints, anchor: Array) -> Iterator[Array]:
@@ -119,7 +129,9 @@ class Profile:
             best = self._lower(best, crept)
         # The search is for small samples; in large ones its cost must stay bounded.
         work = self.objective.moments.nobs * self.objective.moments.k_moments**2
-        for _, theta in zip(range(int(2e7 / work) + 2), self._restarts(constraints, anchor), strict=False):
+        for _, theta in zip(
+            range(int(2e7 / work) + 2), self._restarts(constraints, anchor), strict=False
+        ):
             if np.isfinite(theta).all():
                 best = self._lower(best, minimize(self.objective, theta, self.control, constraints))
         return best
@@ -136,7 +148,9 @@ class Profile:
         """Return the ends of the interval; NaN for one that could not be verified."""
         return self.end(function, -1, cutoff), self.end(function, 1, cutoff)
 
-    def end(self, function: Functional, side: int, cutoff: float, fixed: Constraints | None = None) -> float:
+    def end(
+        self, function: Functional, side: int, cutoff: float, fixed: Constraints | None = None
+    ) -> float:
         """Return the value of a function at which the statistic first reaches the cut-off."""
         centre, gradient = function.evaluate(self.state.theta)
         if not math.isfinite(cutoff):
@@ -153,7 +167,9 @@ class Profile:
                 return value
         return self._bracket_end(function, side, cutoff, fixed)
 
-    def _newton_end(self, function: Functional, side: int, cutoff: float, fixed: Constraints | None) -> State | None:
+    def _newton_end(
+        self, function: Functional, side: int, cutoff: float, fixed: Constraints | None
+    ) -> State | None:
         """Newton's method on λ and θ together, with the statistic held at the cut-off.
 
         It needs a positive definite Hessian at every step, so what it finds is a minimum.
@@ -199,7 +215,12 @@ class Profile:
         return None
 
     def pinned(
-        self, function: Functional, value: float, origin: State, fixed: Constraints | None = None, thorough: bool = False
+        self,
+        function: Functional,
+        value: float,
+        origin: State,
+        fixed: Constraints | None = None,
+        thorough: bool = False,
     ) -> Solution:
         """Return the minimum with a function held at a value, linearising it as often as needed."""
         scale = self.error(function.evaluate(self.state.theta)[1])
@@ -211,13 +232,17 @@ class Profile:
             solution = (self.minimum if thorough else self.local_minimum)(constraints, origin)
             if function.linear or not solution.state.feasible:
                 return solution
-            if abs(function.evaluate(solution.state.theta)[0] - value) < 1e-9 * (scale + 1e-4 * abs(value)):
+            if abs(function.evaluate(solution.state.theta)[0] - value) < 1e-9 * (
+                scale + 1e-4 * abs(value)
+            ):
                 return solution
             origin, thorough = solution.state, False
         lost = State(self.objective, origin.point, Dual(**vars(origin.dual)).failed("stalled"))
         return Solution(self.objective, lost, "stalled", 0)
 
-    def _bracket_end(self, function: Functional, side: int, cutoff: float, fixed: Constraints | None) -> float:
+    def _bracket_end(
+        self, function: Functional, side: int, cutoff: float, fixed: Constraints | None
+    ) -> float:
         centre, gradient = function.evaluate(self.state.theta)
         scale, root = side * self.error(gradient), math.sqrt(cutoff)
         inside, near = self.state, 0.0

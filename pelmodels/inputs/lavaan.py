@@ -34,7 +34,11 @@ class Statement:
         """The cell that it sets: whether it is a covariance, its row and its column."""
         if self.operator == "~~":
             return True, min(self.left, self.right), max(self.left, self.right)
-        return (False, self.right, self.left) if self.operator == "=~" else (False, self.left, self.right)
+        return (
+            (False, self.right, self.left)
+            if self.operator == "=~"
+            else (False, self.left, self.right)
+        )
 
 
 class _Parser:
@@ -73,7 +77,11 @@ class _Parser:
                 syntax_error(self.text, start, "This fixed value is too large.")
             return self.expect("name", "a variable"), value
         name = self.expect("name", "a variable")
-        return (name, None) if self.accept("times") is None else (self.expect("name", "a variable"), name)
+        return (
+            (name, None)
+            if self.accept("times") is None
+            else (self.expect("name", "a variable"), name)
+        )
 
     def statements(self) -> list[Statement]:
         found: dict[tuple[bool, str, str], Statement] = {}
@@ -102,7 +110,9 @@ class _Parser:
 def parse(text: str) -> list[Statement]:
     """Return the statements of a model, in order."""
     if not isinstance(text, str):
-        raise FormulaError(f"formula must be text, such as 'f =~ a + b'; got {type(text).__name__}.")
+        raise FormulaError(
+            f"formula must be text, such as 'f =~ a + b'; got {type(text).__name__}."
+        )
     statements = _Parser(text).statements()
     if not statements:
         raise FormulaError("The model is empty; write statements such as 'f =~ a + b + c'.")
@@ -114,7 +124,12 @@ def variables(statements: list[Statement]) -> tuple[list[str], list[str]]:
     latent = list(dict.fromkeys(s.left for s in statements if s.operator == "=~"))
     names = [s.right for s in statements if s.operator == "=~"]
     for operator in ("~", "~~"):
-        names += [getattr(s, side) for side in ("left", "right") for s in statements if s.operator == operator]
+        names += [
+            getattr(s, side)
+            for side in ("left", "right")
+            for s in statements
+            if s.operator == operator
+        ]
     return [name for name in dict.fromkeys(names) if name not in latent], latent
 
 
@@ -127,17 +142,27 @@ def with_defaults(statements: list[Statement]) -> list[Statement]:
         if s.operator == "=~":
             indicators[s.left].append(s.right)
         # A label on the first loading does not free it.
-        table.append(Statement(s.left, s.operator, s.right, 1.0) if first and s.modifier is None else s)
+        table.append(
+            Statement(s.left, s.operator, s.right, 1.0) if first and s.modifier is None else s
+        )
         if first and isinstance(s.modifier, str) and s.modifier != "NA":
             table[-1] = Statement(s.left, s.operator, s.right, 1.0)
-    fixed_labels = {s.modifier for s, t in zip(statements, table, strict=True) if s is not t} - {None}
-    table = [Statement(s.left, s.operator, s.right, 1.0) if s.modifier in fixed_labels else s for s in table]
+    fixed_labels = {s.modifier for s, t in zip(statements, table, strict=True) if s is not t} - {
+        None
+    }
+    table = [
+        Statement(s.left, s.operator, s.right, 1.0) if s.modifier in fixed_labels else s
+        for s in table
+    ]
     measured = [name for own in indicators.values() for name in own]
     sole = {own[0] for own in indicators.values() if len(own) == 1 and measured.count(own[0]) == 1}
     outcomes = list(dict.fromkeys(s.left for s in statements if s.operator == "~"))
     causes = {s.right for s in statements if s.operator == "~"}
     free = [name for name in observed + latent if name not in measured and name not in outcomes]
-    added = [Statement(v, "~~", v, 0.0 if v in sole and v in observed else None) for v in observed + latent]
+    added = [
+        Statement(v, "~~", v, 0.0 if v in sole and v in observed else None)
+        for v in observed + latent
+    ]
     for block in (
         [name for name in free if name in latent],
         [name for name in outcomes if name not in causes and name not in measured],

@@ -61,7 +61,11 @@ class BaseMomentModel(DataModel):
     _redundancy_expected: ClassVar[bool] = False
 
     def __init__(
-        self, dataset: Dataset, param_names: list[str] | None = None, bandwidth: Any = None, kernel: Any = None
+        self,
+        dataset: Dataset,
+        param_names: list[str] | None = None,
+        bandwidth: Any = None,
+        kernel: Any = None,
     ) -> None:
         self.groups = self.freq_weights = None
         super().__init__(dataset, param_names)
@@ -110,7 +114,9 @@ class BaseMomentModel(DataModel):
         self._require_data("This")
         return self._wrap(self._build(centre), bandwidth)
 
-    def _request(self, method: Method, cov_type: str, weights: Array | None, start_params: Any) -> Request:
+    def _request(
+        self, method: Method, cov_type: str, weights: Array | None, start_params: Any
+    ) -> Request:
         self._require_data("A fit")
         cov_type = checks.choice("cov_type", cov_type, COV_TYPES)
         centre = self._const_idx is None or weights is None or weights[self._const_idx] == 0
@@ -126,7 +132,9 @@ class BaseMomentModel(DataModel):
         bandwidth = self._choose_bandwidth(problem) if self.bandwidth == "auto" else self.bandwidth
         problem = self._wrap(problem, bandwidth)
         if problem.moments.size < 2:
-            raise InputError(f"A fit needs at least 2 independent rows; got {problem.moments.size:.3g}.")
+            raise InputError(
+                f"A fit needs at least 2 independent rows; got {problem.moments.size:.3g}."
+            )
         return Request(self, problem, method, cov_type, centre, bandwidth)
 
     def _choose_bandwidth(self, problem: Problem) -> float:
@@ -164,8 +172,13 @@ class BaseMomentModel(DataModel):
             with numerics(cells):
                 yield
         except Unidentified as error:
-            names = listing(self._param_names[k] for k in (error.positions if support is None else support[error.positions]))
-            raise IdentificationError(f"Not identified: {names}; {_REASONS[error.reason]}.") from None
+            names = listing(
+                self._param_names[k]
+                for k in (error.positions if support is None else support[error.positions])
+            )
+            raise IdentificationError(
+                f"Not identified: {names}; {_REASONS[error.reason]}."
+            ) from None
 
     def fit(
         self,
@@ -304,7 +317,9 @@ class BaseMomentModel(DataModel):
             options.levels("alpha", alpha),
             options.penalty("moment_penalty", moment_penalty),
             options.levels("moment_alpha", moment_alpha),
-            max_nonzero=None if max_nonzero is None else checks.count("max_nonzero", max_nonzero, least=0),
+            max_nonzero=None
+            if max_nonzero is None
+            else checks.count("max_nonzero", max_nonzero, least=0),
             anchor=checks.flag("anchor", anchor),
             folds=checks.count("cv", cv, least=2),
             rng=checks.generator(rng),
@@ -322,20 +337,32 @@ class BaseMomentModel(DataModel):
                 raise InputError(
                     f"cv must be at most half the {problem.moments.nobs} independent rows; got {cv}."
                 )
-            estimate = model._penalized(problem, settings, tuning, automatic, start_params is not None)
+            estimate = model._penalized(
+                problem, settings, tuning, automatic, start_params is not None
+            )
             if not tuning.factors.any() and estimate.solution.objective.moment_penalty is None:
-                warn("No parameter is penalized; name some in penalty_weights.", SpecificationWarning)
+                warn(
+                    "No parameter is penalized; name some in penalty_weights.", SpecificationWarning
+                )
             return assemble(request, estimate, tuning)
 
-    def _penalized(self, problem: Problem, method: Method, tuning: Tuning, automatic: bool, given: bool) -> Estimate:
+    def _penalized(
+        self, problem: Problem, method: Method, tuning: Tuning, automatic: bool, given: bool
+    ) -> Estimate:
         moments, grid = problem.moments, tuning.moment_levels
-        few = moments.k_params <= moments.k_moments <= _FEW_MOMENTS * min(moments.size, moments.nobs)
+        few = (
+            moments.k_params <= moments.k_moments <= _FEW_MOMENTS * min(moments.size, moments.nobs)
+        )
         two_stage = method.divergence.two_stage
         if (automatic and (few or two_stage)) or (grid is not None and not grid.any()):
             if not (two_stage and automatic and moments.k_moments >= moments.nobs):
                 self._check_counts(problem)
                 plain = fit_plain(moments, problem.start, method, given)
-                if not automatic or two_stage or plain.solution.outcome not in ("hull", "separated"):
+                if (
+                    not automatic
+                    or two_stage
+                    or plain.solution.outcome not in ("hull", "separated")
+                ):
                     return fit_path(moments, plain, method, tuning)
         if two_stage:
             raise UnsupportedError(

@@ -63,7 +63,12 @@ class GeneralizedLinearModel(RegressionModel):
         bandwidth: float | str | None = None,
         kernel: str | None = None,
     ) -> None:
-        vectors = {"endog": endog, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        vectors = {
+            "endog": endog,
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+        }
         dataset = gather({"exog": exog}, vectors, {"groups": groups}, missing=missing)
         super().__init__(dataset, None, bandwidth, kernel)
         self._set_family(family)

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from pelmodels._types import Array
-from pelmodels.exceptions import FormulaError, IdentificationError, SpecificationWarning, listing, warn
+from pelmodels.exceptions import (
+    FormulaError,
+    IdentificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from pelmodels.inputs import syntax
 from pelmodels.inputs.dataset import constant_column, gather
 from pelmodels.inputs.formulas import Evaluated
@@ -27,10 +33,17 @@ def _equal_columns(exog: Array, instrument: Array) -> Array:
     keys, wanted = probe @ instrument[: len(probe)], probe @ exog[: len(probe)]
     slack = 1e-9 * np.abs(probe) @ np.abs(exog[: len(probe)])
     order = np.argsort(keys, kind="stable")
-    lower, upper = (np.searchsorted(keys[order], wanted + s * slack, side) for s, side in ((-1, "left"), (1, "right")))
+    lower, upper = (
+        np.searchsorted(keys[order], wanted + s * slack, side)
+        for s, side in ((-1, "left"), (1, "right"))
+    )
     owners = np.full(exog.shape[1], -1)
     for k in range(len(owners)):
-        equal = (j for j in np.sort(order[lower[k] : upper[k]]) if np.array_equal(exog[:, k], instrument[:, j]))
+        equal = (
+            j
+            for j in np.sort(order[lower[k] : upper[k]])
+            if np.array_equal(exog[:, k], instrument[:, j])
+        )
         owners[k] = next(equal, -1)
     return owners
 
@@ -113,7 +126,9 @@ class IVModel(RegressionModel):
     def _formula_parts(cls, formula: str) -> Mapping[str, list[syntax.Term]]:
         response, exogenous, endogenous, instruments = syntax.parse_iv(formula)
         # The intercept is settled outside the bracket.
-        endogenous, instruments = ([t for t in part if not t[1].isdigit()] for part in (endogenous, instruments))
+        endogenous, instruments = (
+            [t for t in part if not t[1].isdigit()] for part in (endogenous, instruments)
+        )
         if not endogenous or not instruments:
             raise FormulaError(
                 f"The bracket needs a regressor and an instrument, as in '[d ~ z]'; got {formula!r}."
@@ -123,12 +138,18 @@ class IVModel(RegressionModel):
                 f"{listing(both)} stands both inside the bracket, as endogenous, and outside it, "
                 "as exogenous. Keep one of the two."
             )
-        if own := [text for sign, text in endogenous if sign == "+" and (sign, text) in instruments]:
+        if own := [
+            text for sign, text in endogenous if sign == "+" and (sign, text) in instruments
+        ]:
             warn(
                 f"{listing(own)} is its own instrument, so it is treated as exogenous.",
                 SpecificationWarning,
             )
-        return {"endog": response, "exog": exogenous + endogenous, "instrument": exogenous + instruments}
+        return {
+            "endog": response,
+            "exog": exogenous + endogenous,
+            "instrument": exogenous + instruments,
+        }
 
     @classmethod
     def _from_evaluated(cls, evaluated: Evaluated, options: dict[str, Any]) -> "IVModel":
@@ -139,7 +160,9 @@ class IVModel(RegressionModel):
         y, design, _, unit, start, coordinates = self._index_parts(centre)
         constant = constant_column(self.instrument) if centre else None
         instruments, multipliers = standardised(self.instrument, constant, self.freq_weights)
-        stage = partial(first_stage, included=np.isin(np.arange(instruments.shape[1]), self._owners))
+        stage = partial(
+            first_stage, included=np.isin(np.arange(instruments.shape[1]), self._owners)
+        )
         moments = IndexMoments(y, design, instruments, unit, owners=self._owners, first_stage=stage)
         return Problem(moments, start, coordinates, multipliers, self._dataset.names["instrument"])
 

@@ -85,8 +85,15 @@ class LongitudinalModel(RegressionModel):
     ) -> None:
         if groups is None:
             raise InputError("groups must give the subject of each row; got None.")
-        vectors = {"endog": endog, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        super().__init__(gather({"exog": exog}, vectors, {"groups": groups, "time": time}, missing=missing))
+        vectors = {
+            "endog": endog,
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+        }
+        super().__init__(
+            gather({"exog": exog}, vectors, {"groups": groups, "time": time}, missing=missing)
+        )
         self._set_family(family)
         listed = list(basis) if isinstance(basis, list | tuple) and basis else [basis]
         listed = [b if callable(b) else checks.choice("basis", b, _BASES) for b in listed]
@@ -103,7 +110,9 @@ class LongitudinalModel(RegressionModel):
                 'order is unknown. Make time unique within a subject, or use basis="exchangeable".'
             )
         if self.freq_weights is not None and np.diff(self.freq_weights[order])[same].any():
-            raise InputError("freq_weights counts subjects, so it must be the same in all rows of one.")
+            raise InputError(
+                "freq_weights counts subjects, so it must be the same in all rows of one."
+            )
 
     def _visits(self) -> tuple[Array, Array, Array]:
         """Return the order that sorts the rows, and the subject and time of each sorted row."""
@@ -128,10 +137,14 @@ class LongitudinalModel(RegressionModel):
         for basis in self.basis:
             if callable(basis):
                 for blocks in zip(*_own_blocks(basis, subjects, times), strict=True):
-                    matrices[f"basis{len(matrices) + 1}"] = sparse.csr_array(sparse.block_diag(blocks))
+                    matrices[f"basis{len(matrices) + 1}"] = sparse.csr_array(
+                        sparse.block_diag(blocks)
+                    )
             elif basis == "exchangeable":
                 sizes = np.bincount(subjects)
-                checks.check_cells("The exchangeable basis", 3, sizes @ sizes, "Use smaller groups.")
+                checks.check_cells(
+                    "The exchangeable basis", 3, sizes @ sizes, "Use smaller groups."
+                )
                 member = sparse.csr_array((np.ones(count), (np.arange(count), subjects)))
                 matrices[basis] = sparse.csr_array(member @ member.T - identity)
             elif basis == "ar1":
@@ -147,7 +160,13 @@ class LongitudinalModel(RegressionModel):
         matrices = self._matrices(subjects, times)
         offset = offset[order] if isinstance(offset, np.ndarray) else offset
         moments = LongitudinalMoments(
-            y[order], design[order], unit, offset, self._quasi_family(), subjects, list(matrices.values())
+            y[order],
+            design[order],
+            unit,
+            offset,
+            self._quasi_family(),
+            subjects,
+            list(matrices.values()),
         )
         names = [f"{name} [{basis}]" for basis in matrices for name in self._param_names]
         return Problem(moments, start, coordinates, coordinates, names)

@@ -50,7 +50,9 @@ class MeanModel(BaseMomentModel):
         bandwidth: float | str | None = None,
         kernel: str | None = None,
     ) -> None:
-        dataset = gather({"endog": endog}, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing)
+        dataset = gather(
+            {"endog": endog}, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing
+        )
         super().__init__(dataset, dataset.names["endog"], bandwidth, kernel)
 
     @classmethod

@@ -80,7 +80,9 @@ class MomentModel(BaseMomentModel):
         kernel: str | None = None,
     ) -> None:
         matrices = {"endog": endog, "exog": exog, "instrument": instrument}
-        dataset = gather(matrices, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing)
+        dataset = gather(
+            matrices, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing
+        )
         if dataset.arrays["endog"].shape[1] == 1:
             dataset.arrays["endog"] = dataset.arrays["endog"][:, 0]
         super().__init__(dataset, [], bandwidth, kernel)
@@ -94,7 +96,9 @@ class MomentModel(BaseMomentModel):
     def _name_parameters(self, start_params: Any) -> None:
         """Settle the names, from whatever is known of the parameters."""
         keys = list(start_params.keys()) if hasattr(start_params, "keys") else []
-        names = self._given_names or (keys if keys and all(isinstance(k, str) for k in keys) else None)
+        names = self._given_names or (
+            keys if keys and all(isinstance(k, str) for k in keys) else None
+        )
         self._labelled = self._labelled or names is not None
         columns = self._dataset.names.get("exog", [])
         count = self._k_params or len(columns)
@@ -104,7 +108,9 @@ class MomentModel(BaseMomentModel):
             count = self._k_params or len(names)
         for argument, size in (("param_names", names and len(names)), ("k_params", self._k_params)):
             if size not in (None, count):
-                raise InputError(f"{argument} gives {size} parameters, but there are {count} start values.")
+                raise InputError(
+                    f"{argument} gives {size} parameters, but there are {count} start values."
+                )
         if names is None:
             names = columns if len(columns) == count else [f"p{k}" for k in range(count)]
         self._param_names = list(names)
@@ -169,24 +175,37 @@ class MomentModel(BaseMomentModel):
             if not callable(value):
                 raise InputError(f"{argument} must be a function of (params, data); got {value!r}.")
         if start_params is None or np.size(start_params) == 0:
-            raise InputError(f"start_params must give a value for each parameter; got {start_params!r}.")
+            raise InputError(
+                f"start_params must give a value for each parameter; got {start_params!r}."
+            )
         extras = {"groups": groups, "freq_weights": freq_weights}
         missing = checks.choice("missing", missing, ["none", "raise", "drop"])
         data, extras, dropped = _own_data(data, extras, missing == "drop")
-        start = dict(start_params.items()).values() if hasattr(start_params, "items") else start_params
+        start = (
+            dict(start_params.items()).values() if hasattr(start_params, "items") else start_params
+        )
         if param_names is not None and hasattr(start_params, "items"):
             start = checks.parameter_vector("start_params", start_params, list(param_names))
         start = list(start) if np.iterable(start) else [start]
         theta = checks.parameter_vector("start_params", start, [f"p{k}" for k in range(len(start))])
         with np.errstate(all="ignore"):
-            values, _ = _checked_start(func(theta, data), _length(data), len(theta), getattr(data, "index", None))
+            values, _ = _checked_start(
+                func(theta, data), _length(data), len(theta), getattr(data, "index", None)
+            )
         rows: Any = np.arange(len(values))
         if has_own_index(data):
             rows = pd.Series(rows, data.index if len(data) == len(rows) else None)
-        extras = {k: v if has_own_index(rows) or v is None else np.asarray(v) for k, v in extras.items()}
+        extras = {
+            k: v if has_own_index(rows) or v is None else np.asarray(v) for k, v in extras.items()
+        }
         model = FunctionModel(
-            rows, start_params=start_params, param_names=param_names, moment_names=moment_names,
-            bandwidth=bandwidth, kernel=kernel, **extras,
+            rows,
+            start_params=start_params,
+            param_names=param_names,
+            moment_names=moment_names,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            **extras,
         )
         model._function, model._jacobian, model._payload = func, jacobian, data
         model._dataset.names["endog"], model._dataset.dropped = ["-"], dropped
@@ -223,14 +242,22 @@ class MomentModel(BaseMomentModel):
     def _build(self, centre: bool) -> Problem:
         start = np.zeros(len(self._param_names)) if self._start is None else self._start.copy()
         nobs, derivative = len(self.endog), self._derivative()
-        values, names = _checked_start(self.momcond(start.copy()), nobs, len(start), self._dataset.index)
+        values, names = _checked_start(
+            self.momcond(start.copy()), nobs, len(start), self._dataset.index
+        )
         shape = values.shape
-        if shape[0] != nobs and self._array_names != [n for n in self._array_names if n not in self._row_options]:
-            raise InputError(f"The moments have {shape[0]} rows, but groups or freq_weights has {nobs}.")
+        if shape[0] != nobs and self._array_names != [
+            n for n in self._array_names if n not in self._row_options
+        ]:
+            raise InputError(
+                f"The moments have {shape[0]} rows, but groups or freq_weights has {nobs}."
+            )
         names = self._moment_names or names or [f"g{j + 1}" for j in range(shape[1])]
         for argument, size in (("moment_names", len(names)), ("k_moms", self._k_moments)):
             if size not in (None, shape[1]):
-                raise InputError(f"{argument} gives {size} moments, but the function returns shape {shape}.")
+                raise InputError(
+                    f"{argument} gives {size} moments, but the function returns shape {shape}."
+                )
 
         def function(theta: Array) -> Array:
             try:
@@ -252,7 +279,9 @@ class MomentModel(BaseMomentModel):
             assert derivative is not None
             return np.array(derivative(theta.copy()), dtype=float)
 
-        moments = FunctionMoments(function, jacobian if derivative else None, shape, self._param_names)
+        moments = FunctionMoments(
+            function, jacobian if derivative else None, shape, self._param_names
+        )
         maps = (Coordinates.scaling(np.ones(count)) for count in (len(start), shape[1]))
         return Problem(moments, start, next(maps), next(maps), names)
 
@@ -291,7 +320,13 @@ def _distinct(argument: str, names: Sequence[str] | None) -> list[str] | None:
 
 def _length(data: Any) -> int | None:
     """Return the number of rows of the user's data, if it can be told."""
-    parts = list(data.values()) if isinstance(data, Mapping) else data if isinstance(data, tuple | list) else [data]
+    parts = (
+        list(data.values())
+        if isinstance(data, Mapping)
+        else data
+        if isinstance(data, tuple | list)
+        else [data]
+    )
     lengths = {part.shape[0] for part in parts if getattr(part, "shape", ())}
     if isinstance(data, list) and not lengths:
         return len(data)
@@ -302,7 +337,9 @@ def _own_data(data: Any, extras: dict[str, Any], drop: bool) -> tuple[Any, dict[
     """Return a copy of the data and the options per row, without incomplete rows if asked."""
     data = copy.deepcopy(data)
     if isinstance(data, pd.DataFrame):
-        nullable = [k for k, t in data.dtypes.items() if not isinstance(t, np.dtype) and t.kind in "biuf"]
+        nullable = [
+            k for k, t in data.dtypes.items() if not isinstance(t, np.dtype) and t.kind in "biuf"
+        ]
         for name in nullable:
             data[name] = plain_column(data[name]).astype(object).astype(float)
     for argument, value in extras.items():
@@ -314,29 +351,55 @@ def _own_data(data: Any, extras: dict[str, Any], drop: bool) -> tuple[Any, dict[
     if not drop:
         return data, extras, 0
     data = to_pandas(data)
-    parts = dict(data) if isinstance(data, Mapping) else dict(enumerate(data)) if isinstance(data, tuple) else {0: data}
+    parts = (
+        dict(data)
+        if isinstance(data, Mapping)
+        else dict(enumerate(data))
+        if isinstance(data, tuple)
+        else {0: data}
+    )
     given = [*parts.values(), *(value for value in extras.values() if value is not None)]
     if len({np.shape(part)[:1] for part in given}) != 1 or not np.ndim(given[0]):
-        raise InputError('missing="drop" needs data and options that all have one row per observation.')
-    keep = ~np.any([np.asarray(pd.isna(part)).reshape(len(part), -1).any(axis=1) for part in given], axis=0)
+        raise InputError(
+            'missing="drop" needs data and options that all have one row per observation.'
+        )
+    keep = ~np.any(
+        [np.asarray(pd.isna(part)).reshape(len(part), -1).any(axis=1) for part in given], axis=0
+    )
 
     def cut(part: Any) -> Any:
-        return None if part is None else part[keep] if has_own_index(part) else np.asarray(part)[keep]
+        return (
+            None if part is None else part[keep] if has_own_index(part) else np.asarray(part)[keep]
+        )
 
     parts = {key: cut(part) for key, part in parts.items()}
-    data = parts if isinstance(data, Mapping) else tuple(parts.values()) if isinstance(data, tuple) else parts[0]
+    data = (
+        parts
+        if isinstance(data, Mapping)
+        else tuple(parts.values())
+        if isinstance(data, tuple)
+        else parts[0]
+    )
     return data, {argument: cut(value) for argument, value in extras.items()}, int((~keep).sum())
 
 
-def _checked_start(result: Any, nobs: int | None, k_params: int, index: Any) -> tuple[Array, list[str] | None]:
+def _checked_start(
+    result: Any, nobs: int | None, k_params: int, index: Any
+) -> tuple[Array, list[str] | None]:
     """Check the moments at the start. Fewer rows than the data are fine, as lags give."""
-    shape = np.shape(result) if hasattr(result, "shape") else np.shape(np.array(result, dtype=object))
+    shape = (
+        np.shape(result) if hasattr(result, "shape") else np.shape(np.array(result, dtype=object))
+    )
     if len(shape) == 1:
         wrong = shape[0] <= k_params if nobs is None else not nobs / 2 < shape[0] <= nobs
     else:
         wrong = len(shape) != 2 or shape[0] < 2 or 0 in shape or (shape[1] == nobs != shape[0])
     if wrong:
-        hint = "Transpose it." if len(shape) == 2 and shape[1] == nobs else "Do not average over the rows."
+        hint = (
+            "Transpose it."
+            if len(shape) == 2 and shape[1] == nobs
+            else "Do not average over the rows."
+        )
         raise InputError(
             f"The moment function must return shape ({nobs or 'n'}, r), with a row per observation "
             f"and a column per moment; got {shape}. {hint}"

@@ -59,5 +59,7 @@ def penalty_weights(value: Any, defaults: Array, names: Sequence[str]) -> Array:
         value = weights.tolist()
     weights = checks.parameter_vector("penalty_weights", value, names)
     if (weights < 0).any():
-        raise InputError(f"penalty_weights must be at least 0; got {listing(weights[weights < 0])}.")
+        raise InputError(
+            f"penalty_weights must be at least 0; got {listing(weights[weights < 0])}."
+        )
     return weights

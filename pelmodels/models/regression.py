@@ -43,13 +43,21 @@ class RegressionModel(BaseMomentModel):
         positive = isinstance(family, families.Gamma | families.InverseGaussian)
         wrong = np.unique(y[(y < lower) | (y > upper) | (positive & (y == 0))])
         if wrong.size:
-            allowed = "above 0" if positive else "0 or 1, or a share between" if upper == 1 else "at least 0"
+            allowed = (
+                "above 0"
+                if positive
+                else "0 or 1, or a share between"
+                if upper == 1
+                else "at least 0"
+            )
             raise InputError(
                 f"The response {self.endog_names!r} must be {allowed} for the {name} family; "
                 f"got {listing((f'{value:g}' for value in wrong), 4)}."
             )
         if y.min() == y.max() and y[0] in (lower, upper):
-            raise InputError(f"The response {self.endog_names!r} is {y[0]:g} in every row; it must vary.")
+            raise InputError(
+                f"The response {self.endog_names!r} is {y[0]:g} in every row; it must vary."
+            )
         if self.exposure is not None:
             if not isinstance(family.link, families.links.Log):
                 raise InputError(
@@ -73,7 +81,9 @@ class RegressionModel(BaseMomentModel):
     def _total_offset(self, offset: Array | None, exposure: Array | None) -> Array | float:
         return (0.0 if offset is None else offset) + (0.0 if exposure is None else np.log(exposure))
 
-    def _index_parts(self, centre: bool) -> tuple[Array, Array, Array | float, float, Array, Coordinates]:
+    def _index_parts(
+        self, centre: bool
+    ) -> tuple[Array, Array, Array | float, float, Array, Coordinates]:
         """Return y, the standardised design, the offset, the unit of the index, a start and the map."""
         constant = self._const_idx if centre else None
         design, coordinates = standardised(self.exog, constant, self.freq_weights)
@@ -84,7 +94,14 @@ class RegressionModel(BaseMomentModel):
             if constant is not None:
                 coordinates.offset[constant] = y.mean() / self.exog[0, constant]
                 y = y - y.mean()
-            return y, design, 0.0, float(y.std()) or float(np.abs(y).max()) or 1.0, start, coordinates
+            return (
+                y,
+                design,
+                0.0,
+                float(y.std()) or float(np.abs(y).max()) or 1.0,
+                start,
+                coordinates,
+            )
         link, mean = self.family.link, np.average(y, weights=self.freq_weights)
         if self._const_idx is not None:
             start[self._const_idx] = (link(mean) - np.mean(offset)) / design[0, self._const_idx]
@@ -102,7 +119,10 @@ class RegressionModel(BaseMomentModel):
         estimate = super()._penalized(problem, *arguments)
         flat = np.flatnonzero((np.ptp(self.exog, axis=0) == 0) & (estimate.theta == 0))
         if flat := [self._param_names[k] for k in flat if k != self._const_idx]:
-            warn(f"Held at zero, because their columns are constant: {listing(flat)}.", SpecificationWarning)
+            warn(
+                f"Held at zero, because their columns are constant: {listing(flat)}.",
+                SpecificationWarning,
+            )
         return estimate
 
     def _index(self, params: Any, matrix: Array, exog: Any, offset: Any, exposure: Any) -> Array:
@@ -111,9 +131,13 @@ class RegressionModel(BaseMomentModel):
         for name, given in columns.items():
             value = columns[name] = self._new_column(name, given, exog)
             if value is None and name in self._array_names:
-                raise InputError(f"The model was fitted with {name}; pass {name}= for the new rows.")
+                raise InputError(
+                    f"The model was fitted with {name}; pass {name}= for the new rows."
+                )
             if value is not None and len(value) not in (1, len(matrix)):
-                raise InputError(f"{name} has {len(value)} values, but exog has {len(matrix)} rows.")
+                raise InputError(
+                    f"{name} has {len(value)} values, but exog has {len(matrix)} rows."
+                )
         return matrix @ np.asarray(params, dtype=float) + self._total_offset(**columns)
 
     def predict(
@@ -133,5 +157,7 @@ class RegressionModel(BaseMomentModel):
         -------
         ndarray
         """
-        index = self._index(params, self._new_exog(exog, transform=False)[0], exog, offset, exposure)
+        index = self._index(
+            params, self._new_exog(exog, transform=False)[0], exog, offset, exposure
+        )
         return index if self.family is None else self.family.link.inverse(index)

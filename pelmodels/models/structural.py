@@ -86,7 +86,10 @@ class StructuralModel(BaseMomentModel):
         observed = self._observed(statements, frame)
         checks.check_cells("The moments", len(frame), len(observed) * (len(observed) + 1) // 2)
         dataset = gather(
-            {"endog": frame[observed]}, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing
+            {"endog": frame[observed]},
+            {"freq_weights": freq_weights},
+            {"groups": groups},
+            missing=missing,
         )
         table = lavaan.with_defaults(statements)
         names = list(dict.fromkeys(name for s in table if (name := _name(s)) is not None))
@@ -94,7 +97,11 @@ class StructuralModel(BaseMomentModel):
             raise FormulaError("The model fixes every parameter; leave some free.")
         super().__init__(dataset, names, bandwidth, kernel)
         self.formula = formula
-        if constant := [name for name, width in zip(observed, np.ptp(self.endog, axis=0), strict=True) if not width]:
+        if constant := [
+            name
+            for name, width in zip(observed, np.ptp(self.endog, axis=0), strict=True)
+            if not width
+        ]:
             raise InputError(f"{listing(constant)} is constant, so it has no covariance to model.")
         self._check_identification()
 
@@ -150,7 +157,9 @@ class StructuralModel(BaseMomentModel):
         paths = [_name(s) for s in self._table() if s.operator == "~"]
         return np.array([name in paths for name in self._param_names], dtype=float)
 
-    def _structure(self, spreads: Array, correlation: Array) -> tuple[CovarianceStructure, Array, Array]:
+    def _structure(
+        self, spreads: Array, correlation: Array
+    ) -> tuple[CovarianceStructure, Array, Array]:
         """Return the structure of standardised variables, the parameters' units, and a start."""
         table, observed = self._table(), self._dataset.names["endog"]
         names = observed + lavaan.variables(table)[1]
@@ -177,7 +186,9 @@ class StructuralModel(BaseMomentModel):
                     start[k] = 0.5 if row == column else 0.4 * guess
             cells.append((k, symmetric, row, column))
             factors.append(scales[k] / unit)
-        structure = CovarianceStructure(len(observed), fixed[0], fixed[1], np.array(cells), np.array(factors))
+        structure = CovarianceStructure(
+            len(observed), fixed[0], fixed[1], np.array(cells), np.array(factors)
+        )
         return structure, scales, start
 
     def _check_identification(self) -> None:
@@ -186,7 +197,9 @@ class StructuralModel(BaseMomentModel):
         with np.errstate(all="ignore"):
             jacobian = structure.derivative(0.45 + 0.25 * wiggle(len(names)))
         if not np.isfinite(jacobian).all():
-            raise IdentificationError("The fixed paths form a loop that has no solution; change one.")
+            raise IdentificationError(
+                "The fixed paths form a loop that has no solution; change one."
+            )
         if (free := unidentified(jacobian)).size:
             raise IdentificationError(
                 f"The model is not identified: its {len(names)} parameters move only "
@@ -202,7 +215,9 @@ class StructuralModel(BaseMomentModel):
         data = data / spreads
         structure, scales, start = self._structure(spreads, data.T @ data / len(data))
         i, j = structure.pairs
-        moments = StructureMoments(np.asfortranarray(data[:, i] * data[:, j]), structure, len(scales))
+        moments = StructureMoments(
+            np.asfortranarray(data[:, i] * data[:, j]), structure, len(scales)
+        )
         start = weighted_gmm(moments, start, np.eye(len(i)))
         observed = self._dataset.names["endog"]
         names = [f"{observed[a]}~~{observed[b]}" for a, b in zip(i, j, strict=True)]
@@ -213,11 +228,15 @@ class StructuralModel(BaseMomentModel):
         variances = {_name(s) for s in self._table() if s.operator == "~~" and s.left == s.right}
         pairs = zip(self._param_names, results.params, strict=True)
         if negative := [name for name, value in pairs if name in variances and value < 0]:
-            return [f"The estimate of the variance {listing(negative)} is negative; the model may be wrong."]
+            return [
+                f"The estimate of the variance {listing(negative)} is negative; the model may be wrong."
+            ]
         return []
 
 
-def _markers(table: list[lavaan.Statement], place: dict[str, int], spreads: Array) -> tuple[Array, Array, Array]:
+def _markers(
+    table: list[lavaan.Statement], place: dict[str, int], spreads: Array
+) -> tuple[Array, Array, Array]:
     """Give each latent variable the unit, and the sign, of an observed one that stands for it."""
     units, marker, signs = np.ones(len(place)), np.zeros(len(place), dtype=int), np.ones(len(place))
     units[: len(spreads)], marker[: len(spreads)] = spreads, np.arange(len(spreads))

@@ -79,7 +79,10 @@ class FunctionMoments(Moments):
             if ratio <= 1e-9:
                 too_near, step = step, step * 1e4
             else:
-                too_far, step = step, step * (max(1e-5 / ratio, 1e-6) if np.isfinite(ratio) else 1e-4)
+                too_far, step = (
+                    step,
+                    step * (max(1e-5 / ratio, 1e-6) if np.isfinite(ratio) else 1e-4),
+                )
             if not too_near < step < too_far:
                 step = np.sqrt(too_near * too_far)
             if too_far < 2 * too_near:
@@ -136,7 +139,9 @@ class FunctionMoments(Moments):
 
 def _agree(first: Array, second: Array) -> bool:
     gap = first - second
-    return bool((np.einsum("ij,ij->j", gap, gap) <= 1e-20 * np.einsum("ij,ij->j", second, second)).all())
+    return bool(
+        (np.einsum("ij,ij->j", gap, gap) <= 1e-20 * np.einsum("ij,ij->j", second, second)).all()
+    )
 
 
 class FunctionPoint(Point):

@@ -57,7 +57,9 @@ class IndexMoments(Moments):
     def _first_stages(self, weights: Array) -> dict[int, tuple[Array, Array]]:
         assert self.owners is not None and self.first_stage is not None
         endogenous = np.flatnonzero(self.owners < 0).tolist()
-        return {k: self.first_stage(self.instruments, self.design[:, k], weights) for k in endogenous}
+        return {
+            k: self.first_stage(self.instruments, self.design[:, k], weights) for k in endogenous
+        }
 
     @cached_property
     def _full_first_stages(self) -> dict[int, tuple[Array, Array]]:
@@ -83,7 +85,9 @@ class IndexMoments(Moments):
             for k, (_, fitted) in self._full_first_stages.items():
                 design[:, k] = fitted
         count = self.size * self.weights[weights > 0].sum()
-        return Regression(design, self.response, self.offset, self.family, weights, count, exogenous)
+        return Regression(
+            design, self.response, self.offset, self.family, weights, count, exogenous
+        )
 
     def _altered(self, **changes: object) -> "IndexMoments":
         twin = copy.copy(self)

@@ -49,7 +49,9 @@ class Coordinates:
         return rows
 
 
-def standardised(matrix: Array, constant: int | None, weights: Array | None) -> tuple[Array, Coordinates]:
+def standardised(
+    matrix: Array, constant: int | None, weights: Array | None
+) -> tuple[Array, Coordinates]:
     """Return columns of unit size, centred if there is a constant, and their coefficients' map."""
     result = np.empty(matrix.shape, order="F")
     for start in range(0, len(matrix), 2048):

@@ -122,5 +122,7 @@ def sparse_dot(matrix: Array, vector: Array) -> Array:
 
 def independent_rows(scores: Array, by_cluster: Array) -> float:
     """Return what clustered rows are worth, from their scores and the clusters' sums of them."""
-    ratio = np.einsum("ij,ij", scores, scores) / max(np.einsum("ij,ij", by_cluster, by_cluster), 1e-300)
+    ratio = np.einsum("ij,ij", scores, scores) / max(
+        np.einsum("ij,ij", by_cluster, by_cluster), 1e-300
+    )
     return float(np.clip(len(scores) * ratio, len(by_cluster), len(scores)))

@@ -25,7 +25,10 @@ from pelmodels.results.context import Context
 from pelmodels.solvers.settings import FEW_ROWS, Estimate, Method, Step, Tuning, effective_share
 
 _FAILURES: dict[str, tuple[type[Warning], str]] = {
-    "maxiter": (ConvergenceWarning, "it reached maxiter. Raise maxiter, or try other start_params."),
+    "maxiter": (
+        ConvergenceWarning,
+        "it reached maxiter. Raise maxiter, or try other start_params.",
+    ),
     "stalled": (
         ConvergenceWarning,
         'no step lowers the objective. Try other start_params, or method="et".',
@@ -77,10 +80,16 @@ def assemble(request: Request, estimate: Estimate, tuning: Tuning | None = None)
     if tuning is not None and (term := solution.objective.penalty) is not None and term.level > 0:
         support = np.flatnonzero((theta != 0) | (tuning.factors == 0))
 
-    results = model._results_class(model, problem.params.to_user(theta), support, np.zeros((len(support), 0)))
+    results = model._results_class(
+        model, problem.params.to_user(theta), support, np.zeros((len(support), 0))
+    )
     results.method = request.method.divergence.label.lower()
     results.cov_type, results.adjusted = request.cov_type, request.method.adjusted
-    results.bandwidth, results._centred, results._candidates = request.bandwidth, request.centred, request.candidates
+    results.bandwidth, results._centred, results._candidates = (
+        request.bandwidth,
+        request.centred,
+        request.candidates,
+    )
     results.converged, results.n_iter = solution.converged, solution.iterations
     results._refitted = request.support is not None
     if model.freq_weights is not None:
@@ -112,23 +121,35 @@ def _record_moments(results: Any, request: Request, estimate: Estimate) -> None:
     results.lagrange = problem.lagrange(lam) if state.feasible else np.full(len(names), np.nan)
     results.moment_names, results.statistic = list(names), state.statistic
     results._used_moments = candidates[reduction.kept[state.dual.active]]
-    results.dropped_moments = [names[j] for j in candidates[np.union1d(reduction.redundant, reduction.exact)]]
+    results.dropped_moments = [
+        names[j] for j in candidates[np.union1d(reduction.redundant, reduction.exact)]
+    ]
     results.n_independent = problem.moments.nobs
     results.effective_nobs = problem.moments.size
 
     labels, counted = request.model._unit_labels(request.bandwidth)
-    probabilities = state.probabilities[: problem.moments.nobs] * (1.0 if state.feasible else np.nan)
+    probabilities = state.probabilities[: problem.moments.nobs] * (
+        1.0 if state.feasible else np.nan
+    )
     results._probabilities, results._unit_labels = np.zeros(len(labels)), labels
-    results._probabilities[slice(None) if counted is None else counted] = probabilities / probabilities.sum()
+    results._probabilities[slice(None) if counted is None else counted] = (
+        probabilities / probabilities.sum()
+    )
 
 
-def _record_penalties(results: Any, problem: Problem, estimate: Estimate, tuning: Tuning | None) -> None:
+def _record_penalties(
+    results: Any, problem: Problem, estimate: Estimate, tuning: Tuning | None
+) -> None:
     objective = estimate.solution.objective
     results.penalty = results.moment_penalty = results.criterion = results.path = None
     results.alpha = results.moment_alpha = 0.0
     if tuning is None or (term := objective.penalty) is None:
         return
-    results.penalty, results.alpha, results.criterion = term.penalty, float(term.level), estimate.criterion
+    results.penalty, results.alpha, results.criterion = (
+        term.penalty,
+        float(term.level),
+        estimate.criterion,
+    )
     results._penalty_weights = tuning.factors
     results._penalty_scales, results._penalty_factors = np.zeros((2, len(tuning.factors)))
     results._penalty_scales[estimate.reduction.free] = term.scales
@@ -160,7 +181,9 @@ def _path_frame(steps: list[Step], factors: Array, results: Any) -> pd.DataFrame
     )
 
 
-def _problems(results: Any, request: Request, estimate: Estimate) -> list[tuple[type[Warning], str, bool]]:
+def _problems(
+    results: Any, request: Request, estimate: Estimate
+) -> list[tuple[type[Warning], str, bool]]:
     """Return what the summary must say, and whether each item also needs a warning."""
     model, solution, found = request.model, estimate.solution, []
     names = request.problem.moment_names
@@ -190,4 +213,6 @@ def _problems(results: Any, request: Request, estimate: Estimate) -> list[tuple[
             'at the estimate. Use conf_int(method="projected") or refit().'
         )
         found.append((InferenceWarning, message, True))
-    return found + [(SpecificationWarning, message, True) for message in model._check_estimates(results)]
+    return found + [
+        (SpecificationWarning, message, True) for message in model._check_estimates(results)
+    ]

@@ -44,14 +44,21 @@ def compare(
     """
     alpha = checks.significance(alpha)
     if not isinstance(fits, Mapping):
-        fits = {f"({k})": fit for k, fit in enumerate(fits if isinstance(fits, list | tuple) else [fits], 1)}
+        fits = {
+            f"({k})": fit
+            for k, fit in enumerate(fits if isinstance(fits, list | tuple) else [fits], 1)
+        }
     results = [getattr(fit, "_results", fit) for fit in fits.values()]
     if not results or not all(isinstance(fit, WaldResults) for fit in results):
         raise InputError(
             f"fits must be results of pelmodels; got {listing(type(r).__name__ for r in results) or 'none'}. "
             "For other packages' results, use statsmodels' summary_col."
         )
-    kinds = [intervals] * len(results) if intervals is None or isinstance(intervals, str) else list(intervals)
+    kinds = (
+        [intervals] * len(results)
+        if intervals is None or isinstance(intervals, str)
+        else list(intervals)
+    )
     if len(kinds) != len(results):
         raise InputError(f"intervals has {len(kinds)} entries, for {len(results)} fits.")
     known = list(dict.fromkeys(name for fit in results for name in fit._names))
@@ -65,20 +72,30 @@ def compare(
     stubs += ["Overid. statistic", "Overid. df", "Overid. p-value", "Converged"]
     columns, ignoring = [["", *stubs]], []
     for label, fit, kind in zip(fits, results, kinds, strict=True):
-        default = "projected" if getattr(fit, "moment_alpha", 0) else "wilks" if fit.converged else "wald"
+        default = (
+            "projected" if getattr(fit, "moment_alpha", 0) else "wilks" if fit.converged else "wald"
+        )
         kind = checks.choice("intervals", kind or default, INTERVALS)
-        columns.append([str(label), *_estimates(fit, shown, alpha, kind, options), *_facts(fit, kind)])
+        columns.append(
+            [str(label), *_estimates(fit, shown, alpha, kind, options), *_facts(fit, kind)]
+        )
         if kind != "projected" and len(fit.selected) < len(fit.params):
             ignoring.append(label)
     notes = [f"{100 * (1 - alpha):g}% intervals are in brackets."]
     notes += [f"Those of {listing(ignoring)} ignore selection."] if ignoring else []
-    return Summary("Model Comparison", [], [], [list(row) for row in zip(*columns, strict=True)], notes)
+    return Summary(
+        "Model Comparison", [], [], [list(row) for row in zip(*columns, strict=True)], notes
+    )
 
 
-def _estimates(fit: Any, shown: list[str], alpha: float, kind: str, options: dict[str, Any]) -> list[str]:
+def _estimates(
+    fit: Any, shown: list[str], alpha: float, kind: str, options: dict[str, Any]
+) -> list[str]:
     place = {name: k for k, name in enumerate(fit._names)}
     own = [name for name in shown if name in place]
-    ends = dict(zip(own, np.asarray(fit.conf_int(alpha, method=kind, names=own, **options)), strict=True))
+    ends = dict(
+        zip(own, np.asarray(fit.conf_int(alpha, method=kind, names=own, **options)), strict=True)
+    )
     cells = []
     for name in shown:
         known = name in ends and (name in fit.selected or kind == "projected")

@@ -23,7 +23,12 @@ class Context:
     `problem` and `solved` only save the work of building again what the fit still had.
     """
 
-    def __init__(self, results: Any, problem: Problem | None = None, solved: tuple[Reduction, State] | None = None) -> None:
+    def __init__(
+        self,
+        results: Any,
+        problem: Problem | None = None,
+        solved: tuple[Reduction, State] | None = None,
+    ) -> None:
         self.problem = problem or results.model._problem(results._centred, results.bandwidth)
         self.method = Method(DIVERGENCES[results.method], results.adjusted)
         self.support: Array = results._support
@@ -33,7 +38,9 @@ class Context:
         self.penalty = self.moment_penalty = None
         if results.penalty is not None:
             scales = results._penalty_scales * self.problem.params.scale
-            self.penalty = PenaltyTerm(results.penalty, scales, results._penalty_factors, results.alpha)
+            self.penalty = PenaltyTerm(
+                results.penalty, scales, results._penalty_factors, results.alpha
+            )
         if self.doubly:
             scales = results._moment_scales * self.problem.moment_scales
             self.moment_penalty = PenaltyTerm(
@@ -50,7 +57,9 @@ class Context:
     def reduction(self) -> Reduction:
         if self._solved is not None:
             return self._solved[0]
-        moments = self.moments if self._candidates is None else self.moments.combine(self._candidates)
+        moments = (
+            self.moments if self._candidates is None else self.moments.combine(self._candidates)
+        )
         moments, theta = moments.keep(self.support), self.theta[self.support]
         return unreduced(moments, theta) if self.doubly else reduce(moments, theta)
 
@@ -61,11 +70,15 @@ class Context:
             state = self._solved[1]
             return Selected(reduction.moments, self.method, state.objective, state)
         penalty = None if self.penalty is None else self.penalty.on(self.support[reduction.free])
-        objective = self.method.objective(reduction.moments, penalty=penalty, moment_penalty=self.moment_penalty)
+        objective = self.method.objective(
+            reduction.moments, penalty=penalty, moment_penalty=self.moment_penalty
+        )
         if self.doubly:
             blocks = self._lagrange.reshape(-1, len(self.problem.multipliers.scale))
             lam = np.concatenate([self.problem.multipliers.from_user(block) for block in blocks])
-        return Selected(reduction.moments, self.method, objective, objective.evaluate(reduction.theta, lam))
+        return Selected(
+            reduction.moments, self.method, objective, objective.evaluate(reduction.theta, lam)
+        )
 
     @cached_property
     def matrix(self) -> Array:

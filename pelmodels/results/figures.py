@@ -41,7 +41,15 @@ def finish(ax: Any, xlabel: str, ylabel: str, legend: bool = False) -> Any:
     ax.set_ylabel(ylabel, fontsize=9)
     if legend:
         # Above the axes, where it cannot cover anything.
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=7, frameon=False, columnspacing=1, handlelength=1.5)
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=3,
+            fontsize=7,
+            frameon=False,
+            columnspacing=1,
+            handlelength=1.5,
+        )
     return ax.figure
 
 

@@ -11,7 +11,6 @@ import pandas as pd
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, UnsupportedError
 from pelmodels.inference.wilks import Functional
-from pelmodels.inputs import checks
 from pelmodels.results.likelihood import Likelihood, warn_of
 
 
@@ -71,7 +70,9 @@ def delta_method(results: Any, func: Any) -> tuple[float, float]:
     """Return a function of the estimates, and its standard error."""
     call, steps = _bind(results, func), np.zeros((results._cov_root.shape[1], len(results.params)))
     steps[:, results._support] = 1e-4 * results._cov_root.T
-    changes = np.array([call(results.params + step) - call(results.params - step) for step in steps])
+    changes = np.array(
+        [call(results.params + step) - call(results.params - step) for step in steps]
+    )
     _check_slope(changes)
     return call(results.params), float(np.linalg.norm(changes) / 2e-4)
 

@@ -55,15 +55,24 @@ class IVResults(RegressionResults):
             design = self.model._build(True).moments.instruments[:, columns]
             kept = independent_columns(Values(design).triangle(counts), RANK_TOL)
             controls = int((kept < included.sum()).sum())
-            rows = [self._strength(k, columns[kept], design[:, kept], controls, counts) for k in self._endogenous]
+            rows = [
+                self._strength(k, columns[kept], design[:, kept], controls, counts)
+                for k in self._endogenous
+            ]
         header = ["partial_rsquared", "f_statistic", "f_pvalue", "robust_f", "robust_pvalue", "df"]
         return pd.DataFrame(rows, [self._names[k] for k in self._endogenous], header)
 
-    def _strength(self, k: int, columns: Array, design: Array, controls: int, counts: Array) -> list[float]:
+    def _strength(
+        self, k: int, columns: Array, design: Array, controls: int, counts: Array
+    ) -> list[float]:
         df, df_resid = len(columns) - controls, counts.sum() - len(columns)
         if df == 0 or df_resid <= 0:
-            raise UnsupportedError("A first stage needs an excluded instrument, and more rows than instruments.")
-        projections = Values(np.column_stack([design, self.model.exog[:, k]])).triangle(counts)[:, -1]
+            raise UnsupportedError(
+                "A first stage needs an excluded instrument, and more rows than instruments."
+            )
+        projections = Values(np.column_stack([design, self.model.exog[:, k]])).triangle(counts)[
+            :, -1
+        ]
         explained, left = (projections[controls:-1] ** 2).sum(), projections[-1] ** 2
         classical = explained / df / (left / df_resid)
         moments = self.model._first_stage_problem(k, columns, self.bandwidth).moments
@@ -71,7 +80,9 @@ class IVResults(RegressionResults):
         root = Efficient(moments.at(theta), moments.weights, ALL).root[controls:]
         wald = math.nan
         if np.isfinite(root).all():
-            wald = moments.size * float((np.linalg.lstsq(root, theta[controls:], rcond=None)[0] ** 2).sum())
+            wald = moments.size * float(
+                (np.linalg.lstsq(root, theta[controls:], rcond=None)[0] ** 2).sum()
+            )
         return [
             explained / (explained + left),
             classical,
@@ -93,14 +104,26 @@ class IVResults(RegressionResults):
         reduction = reduce(context.moments.keep(support), context.theta[support])
         objective = context.method.objective(reduction.moments)
         state = minimize(objective, reduction.theta, Control()).state
-        if not state.feasible or np.abs(state.theta - reduction.theta).max() > 1e4 * objective.moments.units[0]:
+        if (
+            not state.feasible
+            or np.abs(state.theta - reduction.theta).max() > 1e4 * objective.moments.units[0]
+        ):
             state = objective.evaluate(iterated_gmm(reduction.moments, reduction.theta))
         if not state.feasible:
-            raise UnsupportedError("Zero is outside the convex hull of the moments; fit with adjusted=True.")
+            raise UnsupportedError(
+                "Zero is outside the convex hull of the moments; fit with adjusted=True."
+            )
         rows = context.problem.params.rows(endogenous)[:, support]
-        shift = context.problem.params.offset[endogenous] + rows @ reduction.full_theta(np.zeros(len(state.theta)))
+        shift = context.problem.params.offset[endogenous] + rows @ reduction.full_theta(
+            np.zeros(len(state.theta))
+        )
         rows = rows if reduction.basis is None else rows @ reduction.basis
-        return Profile(objective, state), rows, shift, reduction.moments.k_moments - len(state.theta) + len(endogenous)
+        return (
+            Profile(objective, state),
+            rows,
+            shift,
+            reduction.moments.k_moments - len(state.theta) + len(endogenous),
+        )
 
     def anderson_rubin_test(self, value: Any = 0.0) -> HypothesisTest:
         """Test values of the endogenous coefficients, however weak the instruments are.
@@ -120,13 +143,19 @@ class IVResults(RegressionResults):
         names = [self._names[k] for k in self._endogenous]
         with self._numerics():
             profile, rows, shift, df = self._anderson_rubin()
-            values = checks.parameter_vector("value", [value] * len(names) if np.isscalar(value) else value, names)
+            values = checks.parameter_vector(
+                "value", [value] * len(names) if np.isscalar(value) else value, names
+            )
             solution = profile.minimum((rows, values - shift))
         statistic, hull = solution.state.statistic, solution.outcome == "hull"
         if not (solution.converged or hull):
-            warn_of(["The restricted fit did not converge, so the statistic is only an upper bound."])
+            warn_of(
+                ["The restricted fit did not converge, so the statistic is only an upper bound."]
+            )
         note = "zero is outside the convex hull of the moments" if hull else ""
-        return HypothesisTest("Anderson-Rubin test", statistic, ChiSquare(df).pvalue(statistic), df, note=note)
+        return HypothesisTest(
+            "Anderson-Rubin test", statistic, ChiSquare(df).pvalue(statistic), df, note=note
+        )
 
     def anderson_rubin_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
         """Return the values of one endogenous coefficient that `anderson_rubin_test` accepts.
@@ -149,5 +178,7 @@ class IVResults(RegressionResults):
             )
         with self._numerics():
             profile, rows, shift, df = self._anderson_rubin()
-            found = anderson_rubin.confidence_set(profile, rows[0], ChiSquare(df).cutoff(checks.significance(alpha)))
+            found = anderson_rubin.confidence_set(
+                profile, rows[0], ChiSquare(df).cutoff(checks.significance(alpha))
+            )
         return [(float(lower + shift[0]), float(upper + shift[0])) for lower, upper in found]

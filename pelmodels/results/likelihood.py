@@ -58,7 +58,9 @@ class Options:
         known = [field.name for field in dataclasses.fields(ProjectionOptions)]
         if unknown := [name for name in projection if name not in known]:
             allowed = [*list(inspect.signature(cls.parse).parameters)[1:-1], *known]
-            raise TypeError(f"Unexpected keyword {unknown[0]!r}; the options are {listing(allowed, 12)}.")
+            raise TypeError(
+                f"Unexpected keyword {unknown[0]!r}; the options are {listing(allowed, 12)}."
+            )
         if projection and method != "projected":
             raise InputError(f'{listing(projection)} applies to method="projected" only.')
         given = ProjectionOptions(**projection)
@@ -73,20 +75,26 @@ class Options:
                 f"n_equations must be 1 or 2, and tau below 1; got {given.n_equations} and {given.tau}."
             )
         default = "f" if method == "projected" and given.nuisance == "refit" else "chi2"
-        calibration = checks.choice("calibration", default if calibration is None else calibration, _CALIBRATIONS[method])
+        calibration = checks.choice(
+            "calibration", default if calibration is None else calibration, _CALIBRATIONS[method]
+        )
         return cls(method, calibration, resampling(n_resamples, rng, n_jobs, progress), given)
 
 
 def resampling(n_resamples: Any, rng: Any, n_jobs: Any, progress: Any) -> laws.Resampling:
     runner = Runner(checks.jobs(n_jobs), checks.flag("progress", progress))
-    return laws.Resampling(checks.count("n_resamples", n_resamples, least=19), checks.generator(rng), runner)
+    return laws.Resampling(
+        checks.count("n_resamples", n_resamples, least=19), checks.generator(rng), runner
+    )
 
 
 def resampled(calibration: str, draws: Array, df: int) -> tuple[laws.Reference, str]:
     """Return the reference distribution from draws, and what is wrong with them if anything."""
     lost = np.isnan(draws) if calibration == "bootstrap" else ~np.isfinite(draws)
     if lost.all():
-        raise UnsupportedError("No resample could be fitted. Fit with adjusted=True, or fewer moments.")
+        raise UnsupportedError(
+            "No resample could be fitted. Fit with adjusted=True, or fewer moments."
+        )
     doubt = ""
     if lost.mean() > 0.05:
         doubt = (
@@ -99,7 +107,14 @@ def resampled(calibration: str, draws: Array, df: int) -> tuple[laws.Reference, 
 class Subspace:
     """Some of the user's parameters as `constant + matrix @ θ`, with θ that of a fit."""
 
-    def __init__(self, fit: Selected, positions: Array, constant: Array, matrix: Array, projected: Projected | None = None) -> None:
+    def __init__(
+        self,
+        fit: Selected,
+        positions: Array,
+        constant: Array,
+        matrix: Array,
+        projected: Projected | None = None,
+    ) -> None:
         self.fit, self.positions, self.projected = fit, positions, projected
         self.constant, self.matrix = constant, matrix
         self.profile = Profile(fit.objective, fit.state)
@@ -120,14 +135,21 @@ class Subspace:
         kept = independent_columns(scaled.T, 1e-13)
         if kept.size == 0:
             raise UnsupportedError("The hypothesis involves only what the model fits exactly.")
-        shares = np.linalg.lstsq((scaled[kept].T / np.linalg.norm(scaled[kept], axis=1)), scaled.T, rcond=1e-15)[0].T
+        shares = np.linalg.lstsq(
+            (scaled[kept].T / np.linalg.norm(scaled[kept], axis=1)), scaled.T, rcond=1e-15
+        )[0].T
         shares /= np.linalg.norm(scaled[kept], axis=1)
-        if (np.abs(shares @ values[kept] - values) > 1e-8 * (np.abs(shares) @ np.abs(values[kept]) + np.linalg.norm(scaled, axis=1))).any():
+        if (
+            np.abs(shares @ values[kept] - values)
+            > 1e-8 * (np.abs(shares) @ np.abs(values[kept]) + np.linalg.norm(scaled, axis=1))
+        ).any():
             raise InputError("The equations of hypothesis contradict one another.")
         lower = np.linalg.qr(scaled[kept].T, mode="r").T
         return np.linalg.solve(lower, rows[kept]), np.linalg.solve(lower, values[kept])
 
-    def references(self, contrasts: list[Array], options: Options) -> tuple[list[laws.Reference], str]:
+    def references(
+        self, contrasts: list[Array], options: Options
+    ) -> tuple[list[laws.Reference], str]:
         """Return the law of the statistic for each of some contrasts in θ."""
         scale, df_resid = 1.0, math.inf
         if self.projected is not None:
@@ -135,7 +157,10 @@ class Subspace:
         if options.calibration in ("bartlett", "bootstrap"):
             inflation = 1.0 if self.projected is None else self.projected.inflation
             draws = inflation * laws.bootstrap(self.fit, list(contrasts), options.resampling)
-            found = [resampled(options.calibration, d, len(c)) for d, c in zip(draws.T, contrasts, strict=True)]
+            found = [
+                resampled(options.calibration, d, len(c))
+                for d, c in zip(draws.T, contrasts, strict=True)
+            ]
             return [law for law, _ in found], max(doubt for _, doubt in found)
         if options.calibration == "normal":
             return [laws.ManyComponents(len(c), scale) for c in contrasts], ""
@@ -182,7 +207,9 @@ def _line(alpha: float, tests: bool, job: tuple[Subspace, int, laws.Reference]) 
     if math.isnan(line.lower) or math.isnan(line.upper):
         line.doubt = "An end of the interval for {names} could not be verified, and is NaN."
     if tests and row.any():
-        line.statistic, flag, _ = space.statistic((row[None], np.array([row @ space.fit.theta - estimate])))
+        line.statistic, flag, _ = space.statistic(
+            (row[None], np.array([row @ space.fit.theta - estimate]))
+        )
         line.pvalue = law.pvalue(line.statistic)
         if flag in ("open", "lower") and line.pvalue > 1e-12:
             line.doubt = f"In the test of {{names}}, {_REASONS[flag]}."
@@ -210,9 +237,15 @@ class _Projections:
         position, seed = job
         space = self.subspace(np.array([position]))
         if space is None or space.projected is None:
-            return Line(doubt="The moments cannot separate {names} from other parameters, so the interval is NaN.")
-        own = laws.Resampling(self.options.resampling.count, np.random.default_rng([seed, position]), Runner(1))
-        (law,), doubt = space.references([np.ones((1, 1))], dataclasses.replace(self.options, resampling=own))
+            return Line(
+                doubt="The moments cannot separate {names} from other parameters, so the interval is NaN."
+            )
+        own = laws.Resampling(
+            self.options.resampling.count, np.random.default_rng([seed, position]), Runner(1)
+        )
+        (law,), doubt = space.references(
+            [np.ones((1, 1))], dataclasses.replace(self.options, resampling=own)
+        )
         line = _line(alpha, tests, (space, position, law))
         line.tau = space.projected.tau
         line.doubt = line.doubt or doubt or ("" if space.projected.optimal else _TIMED_OUT)
@@ -244,7 +277,14 @@ class Likelihood:
         if results._refitted:
             raise UnsupportedError('Use method="projected" on the penalized fit, not on its refit.')
         weights = getattr(results, "_penalty_weights", np.zeros(len(self.names)))
-        projector = Projector(context.moments, context.method, context.theta, context.support, weights, self.options.projection)
+        projector = Projector(
+            context.moments,
+            context.method,
+            context.theta,
+            context.support,
+            weights,
+            self.options.projection,
+        )
         return _Projections(projector, context.problem.params, self.options)
 
     def subspace(self, positions: Array) -> Subspace:
@@ -304,7 +344,9 @@ class Likelihood:
         notes = [_REASONS[flag]] if flag else []
         notes += [] if space.projected is None else [f"tau = {space.projected.tau:.3g}"]
         return HypothesisTest(
-            "Likelihood-ratio test" if space.projected is None else "Projected likelihood-ratio test",
+            "Likelihood-ratio test"
+            if space.projected is None
+            else "Projected likelihood-ratio test",
             statistic,
             law.pvalue(statistic),
             len(constraints[1]),

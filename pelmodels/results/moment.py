@@ -110,7 +110,9 @@ class MomentResults(WaldResults):
             return None
         return pd.DataFrame(self._path_values, columns=[self._names[k] for k in self._path_columns])
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald", names: Any = None, **options: Any) -> Any:
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald", names: Any = None, **options: Any
+    ) -> Any:
         """Return confidence intervals.
 
         Parameters
@@ -155,19 +157,26 @@ class MomentResults(WaldResults):
             The ends, in columns 0 and 1. An end is infinite if the statistic never reaches its
             cut-off. For projections, `attrs["tau"]` of the frame has the τ used for each row.
         """
-        alpha, method = checks.significance(alpha), checks.choice("method", method, report.INTERVALS)
+        alpha, method = (
+            checks.significance(alpha),
+            checks.choice("method", method, report.INTERVALS),
+        )
         positions = checks.positions("names", names, self._names)
         if method == "wald":
             report.check_wald_options(options)
             return self._by_parameter(self._wald_intervals(alpha, positions), positions)
         with self._numerics():
             lines = self._likelihood(method, options).lines(positions, alpha, tests=False)
-        ends = self._by_parameter(np.reshape([(k.lower, k.upper) for k in lines], (-1, 2)), positions)
+        ends = self._by_parameter(
+            np.reshape([(k.lower, k.upper) for k in lines], (-1, 2)), positions
+        )
         if method == "projected" and self.model._labelled:
             ends.attrs["tau"] = [line.tau for line in lines]
         return ends
 
-    def conf_region(self, names: Any, alpha: float = 0.05, method: str = "wilks", **options: Any) -> ConfidenceRegion:
+    def conf_region(
+        self, names: Any, alpha: float = 0.05, method: str = "wilks", **options: Any
+    ) -> ConfidenceRegion:
         """Return a joint confidence region for some parameters.
 
         Parameters
@@ -181,7 +190,10 @@ class MomentResults(WaldResults):
         ConfidenceRegion
             With `contains(point)`, `boundary()` and `plot()`.
         """
-        alpha, method = checks.significance(alpha), checks.choice("method", method, report.INTERVALS)
+        alpha, method = (
+            checks.significance(alpha),
+            checks.choice("method", method, report.INTERVALS),
+        )
         positions = checks.positions("names", names, self._names)
         if positions.size == 0 or len(set(positions.tolist())) < len(positions):
             raise InputError(f"names must be one or more distinct parameters; got {names!r}.")
@@ -192,7 +204,11 @@ class MomentResults(WaldResults):
             return ConfidenceRegion(self, positions, alpha, likelihood)
 
     def conf_int_function(
-        self, func: Callable[[Any], float], alpha: float = 0.05, method: str = "wilks", **options: Any
+        self,
+        func: Callable[[Any], float],
+        alpha: float = 0.05,
+        method: str = "wilks",
+        **options: Any,
     ) -> Array:
         """Return the confidence interval of a smooth function of the parameters.
 
@@ -209,7 +225,10 @@ class MomentResults(WaldResults):
         ndarray
             The lower and the upper end.
         """
-        alpha, method = checks.significance(alpha), checks.choice("method", method, report.INTERVALS)
+        alpha, method = (
+            checks.significance(alpha),
+            checks.choice("method", method, report.INTERVALS),
+        )
         with self._numerics():
             if method != "wald":
                 return functions.likelihood_interval(self._likelihood(method, options), func, alpha)
@@ -279,7 +298,9 @@ class MomentResults(WaldResults):
         """
         draws = resampling(n_resamples, rng, n_jobs, progress)
         with self._numerics():
-            return specification.overid_test(self, method, moments, calibration, checks.significance(alpha), draws)
+            return specification.overid_test(
+                self, method, moments, calibration, checks.significance(alpha), draws
+            )
 
     @cached_property
     def _default_test(self) -> HypothesisTest | None:
@@ -310,7 +331,9 @@ class MomentResults(WaldResults):
         whole, candidates = context.moments, None
         with self.model._fitting(support):
             if own:
-                candidates = identifying_moments(whole.at(context.theta), support, few=context.doubly)
+                candidates = identifying_moments(
+                    whole.at(context.theta), support, few=context.doubly
+                )
                 whole = whole.combine(candidates)
             if not max(len(support), 1) <= whole.k_moments < whole.nobs:
                 raise UnsupportedError(
@@ -318,9 +341,18 @@ class MomentResults(WaldResults):
                     f"{whole.nobs} rows is not possible. "
                     + ("Use the penalized fit." if own else 'Use refit(moments="own").')
                 )
-            estimate = fit_plain(whole.keep(support), context.theta[support], context.method, given=True)
+            estimate = fit_plain(
+                whole.keep(support), context.theta[support], context.method, given=True
+            )
             request = Request(
-                self.model, context.problem, context.method, self.cov_type, self._centred, self.bandwidth, support, candidates
+                self.model,
+                context.problem,
+                context.method,
+                self.cov_type,
+                self._centred,
+                self.bandwidth,
+                support,
+                candidates,
             )
             return assemble(request, estimate)
 
@@ -345,7 +377,9 @@ class MomentResults(WaldResults):
         if not self.converged:
             raise UnsupportedError("A bias correction needs a converged fit; see summary().")
         if self.bandwidth and not context.doubly:
-            raise UnsupportedError("The O(1/n) bias is known for independent rows, not for smoothed moments.")
+            raise UnsupportedError(
+                "The O(1/n) bias is known for independent rows, not for smoothed moments."
+            )
         with self._numerics():
             fit = context.selected
             if not fit.efficient.identified:
@@ -378,24 +412,39 @@ class MomentResults(WaldResults):
         with self._numerics():
             fit = context.selected
             if not (self.converged and fit.efficient.identified):
-                raise UnsupportedError("Influence needs a converged fit with standard errors; see summary().")
+                raise UnsupportedError(
+                    "Influence needs a converged fit with standard errors; see summary()."
+                )
             changes = influence(fit)
             lengths = (np.linalg.solve(fit.efficient.root, changes.T) ** 2).sum(axis=0)
         counted = self.model._unit_labels(self.bandwidth)[1]
         table = np.zeros((len(self._probabilities), len(self._support) + 2))
         distances = lengths * fit.moments.size / max(changes.shape[1], 1)
-        table[slice(None) if counted is None else counted, :-1] = np.column_stack([changes @ context.matrix.T, distances])
+        table[slice(None) if counted is None else counted, :-1] = np.column_stack(
+            [changes @ context.matrix.T, distances]
+        )
         table[:, -1] = self._probabilities
         return pd.DataFrame(table, self._unit_labels, [*self.selected, "cooks_d", "implied_prob"])
 
     def summary_frame(
-        self, alpha: float = 0.05, intervals: str = "wald", *, names: Any = None, adjust: str | None = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        intervals: str = "wald",
+        *,
+        names: Any = None,
+        adjust: str | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
         """Return the table of `summary` as a DataFrame, by default for all parameters."""
-        alpha, intervals = checks.significance(alpha), checks.choice("intervals", intervals, report.INTERVALS)
+        alpha, intervals = (
+            checks.significance(alpha),
+            checks.choice("intervals", intervals, report.INTERVALS),
+        )
         positions = checks.positions("names", names, self._names)
         with self._numerics():
-            return report.coefficient_frame(self, alpha, intervals, positions, adjust, len(positions), options)
+            return report.coefficient_frame(
+                self, alpha, intervals, positions, adjust, len(positions), options
+            )
 
     def summary(
         self,
@@ -429,7 +478,10 @@ class MomentResults(WaldResults):
         Summary
             Prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
-        alpha, intervals = checks.significance(alpha), checks.choice("intervals", intervals, report.INTERVALS)
+        alpha, intervals = (
+            checks.significance(alpha),
+            checks.choice("intervals", intervals, report.INTERVALS),
+        )
         with self._numerics():
             return report.summary(self, alpha, intervals, names, adjust, title, options)
 
@@ -447,7 +499,13 @@ class MomentResults(WaldResults):
         return plots.path(self, ax)
 
     def plot_profile(
-        self, name: str | int, *, alpha: float = 0.05, method: str | None = None, ax: Any = None, **options: Any
+        self,
+        name: str | int,
+        *,
+        alpha: float = 0.05,
+        method: str | None = None,
+        ax: Any = None,
+        **options: Any,
     ) -> Any:
         """Draw the likelihood-ratio statistic of one parameter with its cut-off; return the figure.
 
@@ -456,7 +514,9 @@ class MomentResults(WaldResults):
         method = method or ("projected" if self.moment_alpha else "wilks")
         position = int(checks.positions("name", [name], self._names)[0])
         with self._numerics():
-            return plots.profile(self._likelihood(method, options), position, checks.significance(alpha), ax)
+            return plots.profile(
+                self._likelihood(method, options), position, checks.significance(alpha), ax
+            )
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Draw the implied probabilities against the sample's own, and return the figure."""

@@ -43,11 +43,15 @@ def path(results: Any, ax: Any) -> Any:
 def _heat_map(results: Any, name: str, ax: Any) -> Any:
     table = results.path[results.path["converged"]] if results.converged else results.path
     grid = table.pivot(index="moment_alpha", columns="alpha", values=results.criterion)
-    image = ax.imshow(np.ma.masked_invalid(grid.to_numpy()), origin="lower", aspect="auto", cmap="viridis")
+    image = ax.imshow(
+        np.ma.masked_invalid(grid.to_numpy()), origin="lower", aspect="auto", cmap="viridis"
+    )
     ax.set_xticks(range(grid.shape[1]), [f"{level:.2g}" for level in grid.columns], rotation=45)
     ax.set_yticks(range(grid.shape[0]), [f"{level:.2g}" for level in grid.index])
     place = grid.columns.get_loc(results.alpha), grid.index.get_loc(results.moment_alpha)
-    ax.plot(*place, "*", color=ACCENT, markeredgecolor="white", markersize=12, label="chosen levels")
+    ax.plot(
+        *place, "*", color=ACCENT, markeredgecolor="white", markersize=12, label="chosen levels"
+    )
     bar = ax.figure.colorbar(image, ax=ax)
     bar.set_label(name, fontsize=9)
     bar.ax.tick_params(labelsize=8)
@@ -63,7 +67,10 @@ def profile(likelihood: Likelihood, position: int, alpha: float, ax: Any) -> Any
     ends = curve.interval(function, cutoff)
     values, statistics = [centre], [0.0]
     for side, end in zip((-1, 1), ends, strict=True):
-        reach, state = 1.35 * abs(end - centre) if math.isfinite(end) else 8 * error, space.fit.state
+        reach, state = (
+            1.35 * abs(end - centre) if math.isfinite(end) else 8 * error,
+            space.fit.state,
+        )
         for value in centre + side * np.linspace(0, reach, 25)[1:]:
             solution = curve.pinned(function, value, state)
             state = solution.state if solution.converged else state
@@ -74,17 +81,24 @@ def profile(likelihood: Likelihood, position: int, alpha: float, ax: Any) -> Any
     ax = figures.axes(ax)
     ax.plot(grid, np.array(statistics)[order], color=MAIN, label=likelihood.options.method.title())
     ax.plot(grid, ((grid - centre) / error) ** 2, ":", color=MUTED, label="Wald")
-    ax.axhline(cutoff, color=ACCENT, linewidth=1, linestyle="--", label=f"{100 * (1 - alpha):g}% cut-off")
+    ax.axhline(
+        cutoff, color=ACCENT, linewidth=1, linestyle="--", label=f"{100 * (1 - alpha):g}% cut-off"
+    )
     finite = [end for end in ends if math.isfinite(end)]
     ax.vlines(finite, 0, cutoff, color=ACCENT, linewidth=0.6)
     ax.set_ylim(0, 2 * cutoff if math.isfinite(cutoff) else None)
     ax.locator_params(axis="x", nbins=5)
-    return figures.finish(ax, figures.literal(likelihood.names[position]), "Likelihood-ratio statistic", legend=True)
+    return figures.finish(
+        ax, figures.literal(likelihood.names[position]), "Likelihood-ratio statistic", legend=True
+    )
 
 
 def weights(results: Any, ax: Any) -> Any:
     results.model._require_data("plot_weights")
-    base, counted = results._context.problem.moments.weights, results.model._unit_labels(results.bandwidth)[1]
+    base, counted = (
+        results._context.problem.moments.weights,
+        results.model._unit_labels(results.bandwidth)[1],
+    )
     rows = np.arange(len(results._probabilities))[slice(None) if counted is None else counted]
     ratios = results._probabilities[rows] / base
     if not np.isfinite(ratios).all():
@@ -95,7 +109,9 @@ def weights(results: Any, ax: Any) -> Any:
     for k in np.argsort(-ratios)[:3]:
         if ratios[k] > 2:
             label = figures.literal(results._unit_labels[rows[k]], 12)
-            ax.annotate(label, (rows[k], ratios[k]), xytext=(3, -2), textcoords="offset points", fontsize=7)
+            ax.annotate(
+                label, (rows[k], ratios[k]), xytext=(3, -2), textcoords="offset points", fontsize=7
+            )
     if np.ptp(ratios) < 1e-6:
         ax.set_ylim(0, 2)
     unit = "Group" if "groups" in results.model._array_names else "Row"
@@ -110,12 +126,31 @@ def moments(test: HypothesisTest, alpha: float, ax: Any) -> Any:
     top = max(statistics[np.isfinite(statistics)].max(initial=0), test.critical_value or 0)
     statistics, ax = np.minimum(statistics, 1.1 * top), figures.axes(ax)
     offending = table.index.isin(test.offending)
-    ax.vlines(np.arange(len(table)), 0, statistics, colors=np.where(offending, ACCENT, MAIN), linewidth=0.9)
-    ax.axhline(test.critical_value, color=ACCENT, linewidth=1, linestyle="--", label=f"simultaneous {100 * alpha:g}% cut-off")
+    ax.vlines(
+        np.arange(len(table)),
+        0,
+        statistics,
+        colors=np.where(offending, ACCENT, MAIN),
+        linewidth=0.9,
+    )
+    ax.axhline(
+        test.critical_value,
+        color=ACCENT,
+        linewidth=1,
+        linestyle="--",
+        label=f"simultaneous {100 * alpha:g}% cut-off",
+    )
     for k in np.argsort(-statistics)[: np.clip(offending.sum(), 1, 4)]:
         side = "right" if 2 * k > len(table) else "left"
         label = figures.literal(table.index[k], 16)
-        ax.annotate(label, (k, statistics[k]), xytext=(0, 2), textcoords="offset points", fontsize=7, ha=side)
+        ax.annotate(
+            label,
+            (k, statistics[k]),
+            xytext=(0, 2),
+            textcoords="offset points",
+            fontsize=7,
+            ha=side,
+        )
     ax.set_ylim(0, 1.22 * top if math.isfinite(top) else None)
     ax.locator_params(axis="x", integer=True)
     return figures.finish(ax, "Moment, in order", "Squared studentised mean", legend=True)

@@ -32,7 +32,9 @@ class ConfidenceRegion:
         The largest statistic inside the region.
     """
 
-    def __init__(self, results: Any, positions: Array, alpha: float, likelihood: Likelihood | None) -> None:
+    def __init__(
+        self, results: Any, positions: Array, alpha: float, likelihood: Likelihood | None
+    ) -> None:
         self.names, self.alpha = [results._names[k] for k in positions], alpha
         self._rows, self._space = results._unit_rows(positions), None
         self._wald_cutoff = float(special.chdtri(len(positions), alpha))
@@ -47,13 +49,17 @@ class ConfidenceRegion:
             root = self._slopes @ space.fit.efficient.root / math.sqrt(space.fit.moments.size)
             if space.projected is None:
                 root = results._contrast_root(self._rows)
-            (law,), doubt = space.references([space.constraints(self._rows, center)[0]], likelihood.options)
+            (law,), doubt = space.references(
+                [space.constraints(self._rows, center)[0]], likelihood.options
+            )
             self.method, self.cutoff = likelihood.options.method, law.cutoff(alpha)
             warn_of([doubt])
         self.center = pd.Series(center, self.names)
         self._root = np.linalg.qr(root.T, mode="r").T
         if self._root.shape[1] < len(positions) or not np.abs(self._root.diagonal()).min() > 0:
-            raise UnsupportedError("These parameters have no joint covariance of full rank; take fewer.")
+            raise UnsupportedError(
+                "These parameters have no joint covariance of full rank; take fewer."
+            )
 
     def statistic(self, point: Any) -> float:
         """Return the test statistic for a point, given in the order of `names` or by name."""
@@ -78,7 +84,9 @@ class ConfidenceRegion:
             raise UnsupportedError(
                 f"A boundary is drawn for one or two parameters; got {len(self.names)}. Use contains()."
             )
-        angles = np.linspace(0, 2 * math.pi, checks.count("n_points", n_points, least=3), endpoint=False)
+        angles = np.linspace(
+            0, 2 * math.pi, checks.count("n_points", n_points, least=3), endpoint=False
+        )
         circle = np.column_stack([np.cos(angles), np.sin(angles)])
         return circle if len(self.names) == 2 else np.array([[-1.0], [1.0]]) * np.sign(self._root)
 
@@ -90,7 +98,9 @@ class ConfidenceRegion:
         if len(direction) == 2:
             across = np.array([[-direction[1], direction[0]]]) @ whitened
             fixed = across, across @ theta
-        return self._space.profile.end(Functional.affine(along, -along @ theta), 1, self.cutoff, fixed)
+        return self._space.profile.end(
+            Functional.affine(along, -along @ theta), 1, self.cutoff, fixed
+        )
 
     def boundary(self, n_points: int = 72) -> pd.DataFrame:
         """Return points on the boundary, in order around the centre.
@@ -103,7 +113,11 @@ class ConfidenceRegion:
             radii = np.array([self._radius(direction) for direction in directions])
             steps = directions @ self._root.T
             points = self.center.to_numpy() + np.where(steps == 0, 0, radii[:, None] * steps)
-        warn_of(["Some points of the boundary could not be verified, and are NaN."] if np.isnan(radii).any() else [])
+        warn_of(
+            ["Some points of the boundary could not be verified, and are NaN."]
+            if np.isnan(radii).any()
+            else []
+        )
         return pd.DataFrame(points, columns=self.names)
 
     def plot(self, ax: Any = None, n_points: int = 72) -> Any:
@@ -115,11 +129,21 @@ class ConfidenceRegion:
         if self._space is not None:
             points = self.boundary(n_points).to_numpy()
             points = np.where(np.isfinite(points), points, np.nan)
-            ax.plot(*np.vstack([points, points[:1]]).T, color=figures.MAIN, label=f"{self.method.title()}, {level}")
+            ax.plot(
+                *np.vstack([points, points[:1]]).T,
+                color=figures.MAIN,
+                label=f"{self.method.title()}, {level}",
+            )
             if np.isfinite(points).all():
                 ax.fill(*points.T, color=figures.MAIN, alpha=0.1, linewidth=0)
         ellipse = center + math.sqrt(self._wald_cutoff) * self._directions(200) @ self._root.T
-        ax.plot(*np.vstack([ellipse, ellipse[:1]]).T, "--", color=figures.ACCENT, linewidth=1, label=f"Wald, {level}")
+        ax.plot(
+            *np.vstack([ellipse, ellipse[:1]]).T,
+            "--",
+            color=figures.ACCENT,
+            linewidth=1,
+            label=f"Wald, {level}",
+        )
         ax.plot(*center, "+", color="black")
         ax.locator_params(nbins=5)
         return figures.finish(ax, *map(figures.literal, self.names), legend=True)

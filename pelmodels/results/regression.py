@@ -41,7 +41,9 @@ class RegressionResults(MomentResults):
         """The response less its fitted mean."""
         return None if self.model.endog is None else self.model.endog - self.fittedvalues
 
-    def predict(self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None) -> Any:
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None
+    ) -> Any:
         """Return the mean of the response.
 
         Parameters
@@ -75,4 +77,6 @@ class RegressionResults(MomentResults):
         errors = np.linalg.norm(matrix[:, self._support] @ self._cov_root, axis=1)
         if model.family is None:
             return Prediction(index, errors, labels)
-        return Prediction(index, errors, labels, model.family.link.inverse, model.family.link.inverse_deriv)
+        return Prediction(
+            index, errors, labels, model.family.link.inverse, model.family.link.inverse_deriv
+        )

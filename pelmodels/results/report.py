@@ -26,12 +26,22 @@ _ADJUSTMENTS = {"holm": "holm", "bh": "fdr_bh", "fdr_bh": "fdr_bh"}
 def check_wald_options(options: dict[str, Any]) -> None:
     """Refuse options that Wald intervals would ignore; those that only affect speed may pass."""
     Options.parse("projected", **options)
-    if ignored := [k for k, v in options.items() if k not in ("n_jobs", "progress", "rng") and v is not None]:
-        raise InputError(f'{ignored[0]} applies to "wilks" and "projected" intervals, not to "wald".')
+    if ignored := [
+        k for k, v in options.items() if k not in ("n_jobs", "progress", "rng") and v is not None
+    ]:
+        raise InputError(
+            f'{ignored[0]} applies to "wilks" and "projected" intervals, not to "wald".'
+        )
 
 
 def coefficient_frame(
-    results: Any, alpha: float, intervals: str, positions: Array, adjust: Any, family: int, options: dict[str, Any]
+    results: Any,
+    alpha: float,
+    intervals: str,
+    positions: Array,
+    adjust: Any,
+    family: int,
+    options: dict[str, Any],
 ) -> pd.DataFrame:
     """Return the table of some parameters, adjusted for `family` tests in all."""
     adjust = None if adjust is None else _ADJUSTMENTS[checks.choice("adjust", adjust, _ADJUSTMENTS)]
@@ -39,13 +49,19 @@ def coefficient_frame(
     if intervals == "wald":
         check_wald_options(options)
     else:
-        lines = Likelihood(results, Options.parse(intervals, **options)).lines(positions, alpha, tests=True)
+        lines = Likelihood(results, Options.parse(intervals, **options)).lines(
+            positions, alpha, tests=True
+        )
         frame = frame.rename(columns={"z": "LR", "P>|z|": "P>LR"})
-        frame.iloc[:, 2:] = np.reshape([(k.statistic, k.pvalue, k.lower, k.upper) for k in lines], (-1, 4))
+        frame.iloc[:, 2:] = np.reshape(
+            [(k.statistic, k.pvalue, k.lower, k.upper) for k in lines], (-1, 4)
+        )
         if intervals == "projected":
             frame = frame.rename(columns={"std err": "projected"})
             frame["projected"] = [line.estimate for line in lines]
-            frame.attrs["tau"] = max((k.tau for k in lines if not math.isnan(k.tau)), default=math.nan)
+            frame.attrs["tau"] = max(
+                (k.tau for k in lines if not math.isnan(k.tau)), default=math.nan
+            )
     if adjust is not None:
         from statsmodels.stats.multitest import multipletests
 
@@ -53,7 +69,9 @@ def coefficient_frame(
         tested = ~np.isnan(pvalues)
         # Tests that are not shown count as p = 1, which can only make the adjustment stricter.
         padded = np.append(pvalues[tested], np.ones(family - tested.sum()))
-        pvalues[tested] = multipletests(padded, method=adjust)[1][: tested.sum()] if tested.any() else []
+        pvalues[tested] = (
+            multipletests(padded, method=adjust)[1][: tested.sum()] if tested.any() else []
+        )
         frame.insert(4, "P adj", pvalues)
     return frame
 
@@ -72,10 +90,16 @@ def _facts(results: Any, intervals: str) -> tuple[list[tuple[str, str]], list[tu
     if results.penalty is not None:
         left += [("Penalty:", results.penalty.name), ("Level (alpha):", f"{results.alpha:.4g}")]
         if results.moment_penalty is not None:
-            left.append(("Moment penalty:", f"{results.moment_penalty.name}, {results.moment_alpha:.4g}"))
+            left.append(
+                ("Moment penalty:", f"{results.moment_penalty.name}, {results.moment_alpha:.4g}")
+            )
         if len(results.path) > 1:
             left.append(("Chosen by:", _CRITERIA[results.criterion]))
-    left += [("Covariance:", results.cov_type), ("Intervals:", intervals.title()), ("Converged:", str(results.converged))]
+    left += [
+        ("Covariance:", results.cov_type),
+        ("Intervals:", intervals.title()),
+        ("Converged:", str(results.converged)),
+    ]
 
     def count(part: int, whole: int) -> str:
         return str(whole) if part == whole else f"{part} of {whole}"
@@ -95,7 +119,10 @@ def _facts(results: Any, intervals: str) -> tuple[list[tuple[str, str]], list[tu
         right.append(("R-squared:", f"{rsquared:.3f}"))
     if test is not None and test.df:
         right += [
-            ("Overid. max:" if test.name.startswith("Max") else "Overid. LR:", format_number(test.statistic, 3)),
+            (
+                "Overid. max:" if test.name.startswith("Max") else "Overid. LR:",
+                format_number(test.statistic, 3),
+            ),
             ("Overid. df:", str(test.df)),
             ("Prob (overid.):", f"{test.pvalue:.3f}"),
         ]
@@ -104,11 +131,15 @@ def _facts(results: Any, intervals: str) -> tuple[list[tuple[str, str]], list[tu
     return left, right
 
 
-def _notes(results: Any, intervals: str, frame: pd.DataFrame, hidden: bool, options: dict[str, Any]) -> list[str]:
+def _notes(
+    results: Any, intervals: str, frame: pd.DataFrame, hidden: bool, options: dict[str, Any]
+) -> list[str]:
     notes = list(results._problems)
     unselected = len(results.params) - len(results._support)
     if hidden and unselected:
-        notes.append(f"{unselected} coefficients that were not selected are zero, and are not shown.")
+        notes.append(
+            f"{unselected} coefficients that were not selected are zero, and are not shown."
+        )
     if model_dropped := results.model._dataset.dropped:
         notes.append(f"{model_dropped} rows with missing values were dropped.")
     if intervals == "projected":
@@ -132,9 +163,17 @@ def _notes(results: Any, intervals: str, frame: pd.DataFrame, hidden: bool, opti
 
 
 def summary(
-    results: Any, alpha: float, intervals: str, names: Any, adjust: Any, title: str | None, options: dict[str, Any]
+    results: Any,
+    alpha: float,
+    intervals: str,
+    names: Any,
+    adjust: Any,
+    title: str | None,
+    options: dict[str, Any],
 ) -> Summary:
-    positions = results._shown() if names is None else checks.positions("names", names, results._names)
+    positions = (
+        results._shown() if names is None else checks.positions("names", names, results._names)
+    )
     family = len(results.params) if names is None else len(positions)
     frame = coefficient_frame(results, alpha, intervals, positions, adjust, family, options)
     notes = _notes(results, intervals, frame, names is None and len(positions) < family, options)
@@ -145,5 +184,12 @@ def summary(
     if intervals != "projected":
         for row, position in zip(rows[1:], positions, strict=True):
             row[2:] = row[2:] if position in results._support else ["-"] * len(row[2:])
-    prefix = "Doubly Penalized " if results.moment_alpha else "Penalized " if results.penalty else ""
-    return Summary(title or f"{prefix}{_TITLES[results.method]} Results", *_facts(results, intervals), rows, notes)
+    prefix = (
+        "Doubly Penalized " if results.moment_alpha else "Penalized " if results.penalty else ""
+    )
+    return Summary(
+        title or f"{prefix}{_TITLES[results.method]} Results",
+        *_facts(results, intervals),
+        rows,
+        notes,
+    )

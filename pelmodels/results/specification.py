@@ -21,13 +21,24 @@ _NOTHING = "the model is just identified, so there is nothing to test"
 
 
 def overid_test(
-    results: Any, method: Any, moments: Any, calibration: Any, alpha: float, resampling: laws.Resampling
+    results: Any,
+    method: Any,
+    moments: Any,
+    calibration: Any,
+    alpha: float,
+    resampling: laws.Resampling,
 ) -> HypothesisTest:
     context = results._context
-    method = checks.choice("method", ("max" if context.doubly else "lr") if method is None else method, _NAMES)
+    method = checks.choice(
+        "method", ("max" if context.doubly else "lr") if method is None else method, _NAMES
+    )
     name = f"{_NAMES[method]} test of over-identification"
-    allowed = {"max": ("bootstrap", "gaussian"), "lr": ("chi2", "bartlett", "bootstrap")}.get(method, ("chi2",))
-    calibration = checks.choice("calibration", allowed[0] if calibration is None else calibration, allowed)
+    allowed = {"max": ("bootstrap", "gaussian"), "lr": ("chi2", "bartlett", "bootstrap")}.get(
+        method, ("chi2",)
+    )
+    calibration = checks.choice(
+        "calibration", allowed[0] if calibration is None else calibration, allowed
+    )
     if method == "max":
         _require_convergence(results)
         return _maximum(results, name, _examined(results, moments), calibration, alpha, resampling)
@@ -41,13 +52,21 @@ def overid_test(
     fit = context.selected
     df = fit.moments.k_moments - fit.moments.k_params
     if method == "lr" and df and fit.state.dual.status == "hull":
-        return HypothesisTest(name, math.inf, 0.0, df, note="zero is outside the convex hull of the moments")
+        return HypothesisTest(
+            name, math.inf, 0.0, df, note="zero is outside the convex hull of the moments"
+        )
     _require_convergence(results)
     if df <= 0:
         return HypothesisTest(name, 0.0, math.nan, 0, note=_NOTHING)
     solution = fit.unpenalized
-    warn_of([] if solution.converged else ["The fit without the penalty did not converge, so the test may reject too often."])
-    statistic = solution.state.statistic if method == "lr" else quadratic_statistic(method, solution.state)
+    warn_of(
+        []
+        if solution.converged
+        else ["The fit without the penalty did not converge, so the test may reject too often."]
+    )
+    statistic = (
+        solution.state.statistic if method == "lr" else quadratic_statistic(method, solution.state)
+    )
     law: laws.Reference = laws.ChiSquare(df)
     if calibration != "chi2":
         plain = type(fit)(fit.moments, fit.method, solution.objective, solution.state)
@@ -62,16 +81,27 @@ def _require_convergence(results: Any) -> None:
 
 
 def _examined(results: Any, moments: Any) -> Array:
-    keyword = moments.lower() if isinstance(moments, str) and moments not in results.moment_names else None
+    keyword = (
+        moments.lower()
+        if isinstance(moments, str) and moments not in results.moment_names
+        else None
+    )
     if keyword == "all":
         return np.arange(len(results.moment_names))
     if keyword == "selected":
         return results._used_moments
-    return np.unique(checks.positions('moments, unless "all" or "selected",', moments, results.moment_names))
+    return np.unique(
+        checks.positions('moments, unless "all" or "selected",', moments, results.moment_names)
+    )
 
 
 def _maximum(
-    results: Any, name: str, examined: Array, calibration: str, alpha: float, resampling: laws.Resampling
+    results: Any,
+    name: str,
+    examined: Array,
+    calibration: str,
+    alpha: float,
+    resampling: laws.Resampling,
 ) -> HypothesisTest:
     context, printed = results._context, calibration == "gaussian"
     theta, fitting = context.theta[context.support], results._used_moments
@@ -89,14 +119,19 @@ def _maximum(
         theta = theta[context.reduction.free]
     fitting = independent_moments(moments.at(theta), fitting)
     if len(fitting) < len(theta):
-        raise UnsupportedError("The moments do not determine the selected parameters, so none can be tested.")
+        raise UnsupportedError(
+            "The moments do not determine the selected parameters, so none can be tested."
+        )
     test = maximum_test(moments, theta, fitting, examined, printed, resampling)
     if test is None:
-        return HypothesisTest(name, 0.0, math.nan, 0, calibration, "no moment is left to test once θ is estimated")
+        return HypothesisTest(
+            name, 0.0, math.nan, 0, calibration, "no moment is left to test once θ is estimated"
+        )
     ordered, cutoff = np.sort(test.reference.draws), test.reference.cutoff(alpha)
     pvalues = (len(ordered) - np.searchsorted(ordered, test.statistics) + 1) / (len(ordered) + 1)
     table = pd.DataFrame(
-        {"statistic": test.statistics, "pvalue": pvalues}, [results.moment_names[j] for j in test.moments]
+        {"statistic": test.statistics, "pvalue": pvalues},
+        [results.moment_names[j] for j in test.moments],
     )
     offending = table["statistic"][test.statistics > cutoff].sort_values(ascending=False)
     return HypothesisTest(

@@ -57,12 +57,18 @@ class Row:
 
 
 class _Program:
-    def __init__(self, jacobian: StandardJacobian, target: Array, loose: Array, other: Array | None) -> None:
+    def __init__(
+        self, jacobian: StandardJacobian, target: Array, loose: Array, other: Array | None
+    ) -> None:
         import highspy
 
         self.jacobian, self.target, self.loose, self.other = jacobian, target, loose, other
         self.highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_scale_strategy", 0)):
+        for option, value in (
+            ("output_flag", False),
+            ("presolve", "off"),
+            ("simplex_scale_strategy", 0),
+        ):
             self.highs.setOptionValue(option, value)
         self.params = np.zeros(0, dtype=int)
         self.moments = np.zeros(0, dtype=int)
@@ -73,7 +79,9 @@ class _Program:
             self.highs.addRow(0.0, 0.0, 0, np.zeros(0, np.int32), np.zeros(0))
 
     def _bounds(self, params: Array, tau: float) -> tuple[Array, Array]:
-        return self.target[params] - tau * self.loose[params], self.target[params] + tau * self.loose[params]
+        return self.target[params] - tau * self.loose[params], self.target[
+            params
+        ] + tau * self.loose[params]
 
     def add_constraints(self, params: Array, tau: float) -> None:
         count, first = len(params), self.highs.getNumRow()
@@ -94,13 +102,23 @@ class _Program:
         places = self.highs.getNumCol() + 2 * np.arange(count)
         rows = np.tile(np.arange(height, dtype=np.int32), 2 * count)
         self._add_pairs(1.0, count, rows, np.hstack([block, -block]).ravel())
-        self.moments, self.places = np.concatenate([self.moments, moments]), np.concatenate([self.places, places])
+        self.moments, self.places = (
+            np.concatenate([self.moments, moments]),
+            np.concatenate([self.places, places]),
+        )
 
     def _add_pairs(self, cost: float, count: int, rows: Array, values: Array) -> None:
         width = 2 * count
         starts = np.arange(width, dtype=np.int32) * (len(rows) // width)
         self.highs.addCols(
-            width, np.full(width, cost), np.zeros(width), np.full(width, np.inf), len(rows), starts, rows, values
+            width,
+            np.full(width, cost),
+            np.zeros(width),
+            np.full(width, np.inf),
+            len(rows),
+            starts,
+            rows,
+            values,
         )
 
     def set_tau(self, tau: float) -> None:

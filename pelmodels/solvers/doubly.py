@@ -33,7 +33,9 @@ def _objective(moments: Moments, theta: Array, method: Method, tuning: Tuning) -
     natural = pilot.parameter_units(point, spread)
     scales = np.where(natural > 0, natural, 1.0) if tuning.scales is None else tuning.scales
     # A pilot's zero would otherwise get an infinite adaptive level.
-    sizes = np.maximum(scales * np.abs(theta), scales / np.maximum(natural, 1e-300) / math.sqrt(moments.size))
+    sizes = np.maximum(
+        scales * np.abs(theta), scales / np.maximum(natural, 1e-300) / math.sqrt(moments.size)
+    )
     term = PenaltyTerm(tuning.penalty, scales, tuning.factors * tuning.penalty.adapt(sizes))
     factors = np.ones(moments.k_moments)
     if tuning.anchor:
@@ -50,7 +52,9 @@ def _grids(moments: Moments, tuning: Tuning) -> tuple[Array, Array]:
 
     levels = _LEVELS * rate(moments.k_params)
     levels = levels / tuning.penalty.adapt(levels) / max(tuning.factors.max(), 1e-300)
-    moment_levels = (_MOMENT_LEVELS if tuning.anchor else _UNANCHORED_LEVELS) * rate(moments.k_moments)
+    moment_levels = (_MOMENT_LEVELS if tuning.anchor else _UNANCHORED_LEVELS) * rate(
+        moments.k_moments
+    )
     if tuning.levels is not None or not tuning.factors.any():
         levels = np.zeros(1) if tuning.levels is None else np.unique(tuning.levels)
     if tuning.moment_levels is not None:
@@ -59,7 +63,12 @@ def _grids(moments: Moments, tuning: Tuning) -> tuple[Array, Array]:
 
 
 def _search(
-    objective: Objective, theta: Array, grids: tuple[Array, Array], method: Method, tuning: Tuning, stop: bool
+    objective: Objective,
+    theta: Array,
+    grids: tuple[Array, Array],
+    method: Method,
+    tuning: Tuning,
+    stop: bool,
 ) -> dict[tuple[int, int], Solution]:
     """For each level on λ, start at the pilot and raise the level on θ."""
     assert objective.moment_penalty is not None
@@ -79,7 +88,9 @@ def _search(
                 state = solution.state if healthy else state
                 if stop and k == 0:
                     size = row.moments.size
-                    control = dataclasses.replace(control, ceiling=2 * state.statistic + max(size, 40))
+                    control = dataclasses.replace(
+                        control, ceiling=2 * state.statistic + max(size, 40)
+                    )
     return solutions
 
 
@@ -131,8 +142,13 @@ class _Validation:
     def _lasso_losses(self, levels: Array, mask: Array) -> Array:
         path = LassoPath(self._regression(~mask), self.tuning.factors, self.start)
         held_out = self._regression(mask)
-        losses = [held_out.deviance(theta) for theta in path.walk(levels)] or [held_out.deviance(path.null)]
-        return np.pad(losses, (0, len(levels) - len(losses)), "edge") * self.moments.weights[mask].sum()
+        losses = [held_out.deviance(theta) for theta in path.walk(levels)] or [
+            held_out.deviance(path.null)
+        ]
+        return (
+            np.pad(losses, (0, len(levels) - len(losses)), "edge")
+            * self.moments.weights[mask].sum()
+        )
 
     def losses(self, grids: tuple[Array, Array], units: Array, mask: Array) -> Array:
         """Return the held-out loss at each pair of levels."""
@@ -158,7 +174,9 @@ class _Validation:
         return losses * weights.sum()
 
 
-def _scores(moments: Moments, theta: Array, solutions: list[Solution], criterion: str) -> list[float]:
+def _scores(
+    moments: Moments, theta: Array, solutions: list[Solution], criterion: str
+) -> list[float]:
     """Rank by the pilot's measure of fit: 2nQ is zero for any θ that solves the anchors."""
     if moments.diagonal:
         spread = pilot.moment_units(moments.at(theta))
@@ -173,7 +191,9 @@ def _scores(moments: Moments, theta: Array, solutions: list[Solution], criterion
         if criterion == "gcv":
             scores.append(misfit - 2 * moments.size * math.log(max(1 - df / moments.size, 1e-8)))
         else:
-            scores.append(misfit + criteria.complexity(criterion, df, moments.size, moments.k_params))
+            scores.append(
+                misfit + criteria.complexity(criterion, df, moments.size, moments.k_params)
+            )
     return scores
 
 
@@ -187,7 +207,9 @@ def _choose(steps: list[Step], criterion: str) -> int:
     if criterion == "cv" or not steps[best].usable:
         return best
     chosen = steps[best].theta != 0
-    rivals = [k for k, step in enumerate(steps) if step.usable and np.array_equal(step.theta != 0, chosen)]
+    rivals = [
+        k for k, step in enumerate(steps) if step.usable and np.array_equal(step.theta != 0, chosen)
+    ]
     highest = max(steps[k].moment_level for k in rivals)
     rivals = [k for k in rivals if steps[k].moment_level == highest]
     return rivals[choose([steps[k] for k in rivals])]
@@ -207,7 +229,9 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
         theta = validation.choose_pilot(regression)
     else:
         # A liberal criterion cannot rank supports that a search has picked from thousands.
-        moments, theta = pilot.PilotSearch(tuning.factors, "ebic", tuning.max_nonzero).run(moments, start)
+        moments, theta = pilot.PilotSearch(tuning.factors, "ebic", tuning.max_nonzero).run(
+            moments, start
+        )
 
     objective, grids = _objective(moments, theta, method, tuning), _grids(moments, tuning)
     found = _search(objective, theta, grids, method, tuning, stop=tuning.levels is None)

@@ -96,7 +96,9 @@ def solve_dual(
 
     def evaluate(lam: Array, v: Array) -> Dual:
         value, first, second = divergence.terms(v, weights)
-        return Dual(lam, value if ridge is None else value - lam @ ridge @ lam / 2, v, first, second)
+        return Dual(
+            lam, value if ridge is None else value - lam @ ridge @ lam / 2, v, first, second
+        )
 
     dual = None if lam is None else evaluate(lam, values.dot(lam))
     if dual is None or not dual.value >= -1e-3:
@@ -126,7 +128,11 @@ def solve_dual(
             break
         if decrement <= SOLVED or (fresh and last / 4 < decrement < ROUNDING):
             dual.factor = factor
-            return dual if not watch_hull or divergence.genuine(dual.v, weights) else dual.failed("hull")
+            return (
+                dual
+                if not watch_hull or divergence.genuine(dual.v, weights)
+                else dual.failed("hull")
+            )
         change, length = values.dot(step), 1.0
         trial = evaluate(dual.lam + step, dual.v + change)
         while not trial.value >= dual.value + 1e-4 * length * decrement - 1e-14:

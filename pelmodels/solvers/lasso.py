@@ -131,7 +131,8 @@ class SubsetSearch:
         columns = self.regression.working(start)[0].columns(support).dense()
         order = np.argsort(~self.path.free[support], kind="stable")
         support = np.union1d(
-            support[order[independent_columns(columns[:, order], 1e-6)]], np.flatnonzero(self.path.free)
+            support[order[independent_columns(columns[:, order], 1e-6)]],
+            np.flatnonzero(self.path.free),
         )
         full = refit(self.regression, support, start)
         columns = self.regression.working(full)[0].columns(support).dense()

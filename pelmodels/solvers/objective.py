@@ -35,7 +35,9 @@ class Objective:
         penalty = None if self.penalty is None else self.penalty.on(params)
         return self.replace(moments=self.moments.keep(params), penalty=penalty)
 
-    def evaluate(self, theta: Array, lam: Array | None = None, factor: Array | None = None) -> "State":
+    def evaluate(
+        self, theta: Array, lam: Array | None = None, factor: Array | None = None
+    ) -> "State":
         """Solve the inner problem at θ, from the λ and factor of a nearby one."""
         point, weights = self.moments.at(theta), self.moments.weights
         if not point.values.finite():
@@ -45,7 +47,9 @@ class Objective:
         elif self.moment_penalty is None:
             dual = solve_dual(point.values, weights, self.divergence, lam, factor, self.ridge)
         else:
-            dual = solve_sparse_dual(point.values, weights, self.divergence, self.moment_penalty, lam)
+            dual = solve_sparse_dual(
+                point.values, weights, self.divergence, self.moment_penalty, lam
+            )
         return State(self, point, dual)
 
     def total(self, state: "State") -> float:
@@ -135,7 +139,10 @@ class State:
         """
         key = cols.tobytes() + bytes([exact])
         if self._expansion is None or self._expansion[0] != key:
-            self._expansion = key, self._expand(ALL if len(cols) == len(self.theta) else cols, exact)
+            self._expansion = (
+                key,
+                self._expand(ALL if len(cols) == len(self.theta) else cols, exact),
+            )
         return self._expansion[1]
 
     def _expand(self, cols: Index, exact: bool) -> Expansion:

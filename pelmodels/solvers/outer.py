@@ -110,7 +110,9 @@ class _Newton:
                 target, exact = self._propose(state, cols, local, hessian)
                 step = target - state.theta[cols]
                 distance = math.sqrt(size * max(step @ hessian @ step, 0)) if exact else math.inf
-            same_support = objective.penalty is None or ((target == 0) == (state.theta[cols] == 0)).all()
+            same_support = (
+                objective.penalty is None or ((target == 0) == (state.theta[cols] == 0)).all()
+            )
             stuck = last * 0.9 < distance < max(_ROUNDING, control.tol)
             if (distance <= control.tol and same_support) or stuck:
                 if self.damping > 0:
@@ -180,12 +182,16 @@ class _Newton:
             explained = ((local.hessian + previous.hessian) / 2 + learnt) @ step
             rest = local.gradient - previous.gradient - explained
             units = np.sqrt(np.maximum(local.outer.diagonal(), 1e-300))
-            if abs(rest @ step) > 1e-2 * np.linalg.norm(rest / units) * np.linalg.norm(step * units):
+            if abs(rest @ step) > 1e-2 * np.linalg.norm(rest / units) * np.linalg.norm(
+                step * units
+            ):
                 learnt = learnt + np.outer(rest, rest) / (rest @ step)
         self.memory = cols, theta, local, learnt
         return learnt
 
-    def _propose(self, state: State, cols: Array, local: Expansion, hessian: Array) -> tuple[Array, bool]:
+    def _propose(
+        self, state: State, cols: Array, local: Expansion, hessian: Array
+    ) -> tuple[Array, bool]:
         penalty = self.objective.penalty
         term = None if penalty is None else penalty.on(cols)
         return minimize_model(hessian, local.gradient, state.theta[cols], term, self.constraints)
@@ -223,7 +229,11 @@ def minimize_model(
 ) -> tuple[Array, bool]:
     """Minimise a quadratic model around θ plus the penalty; also say whether that succeeded."""
     if term is None:
-        moved = None if constraints is None else (constraints[0], constraints[1] - constraints[0] @ theta)
+        moved = (
+            None
+            if constraints is None
+            else (constraints[0], constraints[1] - constraints[0] @ theta)
+        )
         nothing = np.zeros(len(theta))
         step, _, solved = solve_quadratic(hessian, gradient, nothing, nothing, moved)
         return theta + step, solved

@@ -15,7 +15,15 @@ from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 from pelmodels.solvers.objective import Objective, State
 from pelmodels.solvers.outer import Control, Solution, minimize
 from pelmodels.solvers.reduction import whitened_jacobian
-from pelmodels.solvers.settings import FEW_ROWS, Estimate, Method, Step, Tuning, effective_share, sound
+from pelmodels.solvers.settings import (
+    FEW_ROWS,
+    Estimate,
+    Method,
+    Step,
+    Tuning,
+    effective_share,
+    sound,
+)
 from pelmodels.solvers.terms import PenaltyTerm
 
 
@@ -55,7 +63,9 @@ def sieve(solution: Solution, most: int | None, control: Control) -> Solution:
     small = minimize(objective.keep(support[inside]), theta[inside], unlimited)
     full = np.zeros(len(state.theta))
     full[support[inside]] = small.state.theta
-    return Solution(objective, objective.evaluate(full, small.state.dual.lam), small.outcome, small.iterations)
+    return Solution(
+        objective, objective.evaluate(full, small.state.dual.lam), small.outcome, small.iterations
+    )
 
 
 def _expendable(solution: Solution) -> list[Array]:
@@ -73,7 +83,9 @@ def _expendable(solution: Solution) -> list[Array]:
         shares = theta[ks] / inverse[ks, ks]
         steps = -shares[:, None] * inverse[ks]
         charges = term.penalty.value(term.scales * np.abs(theta + steps), term.level * term.factors)
-        changes = steps @ gradient + shares * theta[ks] / 2 + charges.sum(axis=1) - term.value(theta)
+        changes = (
+            steps @ gradient + shares * theta[ks] / 2 + charges.sum(axis=1) - term.value(theta)
+        )
         best = int(np.argmin(changes))
         if not changes[best] < -1e-6 / solution.objective.moments.size:
             break
@@ -135,14 +147,18 @@ def _ladder(term: PenaltyTerm, size: float, lowest: float) -> Iterator[float]:
         threshold *= 1.6 if threshold < 0.5 else 1.15
 
 
-def _standardise(moments: Moments, theta: Array, tuning: Tuning, free: Array) -> tuple[PenaltyTerm, Array, float]:
+def _standardise(
+    moments: Moments, theta: Array, tuning: Tuning, free: Array
+) -> tuple[PenaltyTerm, Array, float]:
     """Return the penalty, the information's scales, and the lowest useful threshold."""
     factors = tuning.factors[free]
     slopes = whitened_jacobian(moments, theta)
     basis = np.linalg.qr(slopes[:, factors == 0])[0]
     natural = np.linalg.norm(slopes - basis @ (basis.T @ slopes), axis=0)
     natural[factors == 0] = 1.0
-    errors = np.linalg.norm(half_solve(firm_cholesky(slopes.T @ slopes), np.eye(len(theta))), axis=0)
+    errors = np.linalg.norm(
+        half_solve(firm_cholesky(slopes.T @ slopes), np.eye(len(theta))), axis=0
+    )
     # Correlated columns start to vanish at lower levels.
     lowest = max(0.3 / (errors * natural)[factors > 0].max(initial=1.0), 1e-3)
     scales = natural if tuning.scales is None else tuning.scales[free]
@@ -150,7 +166,9 @@ def _standardise(moments: Moments, theta: Array, tuning: Tuning, free: Array) ->
     return PenaltyTerm(tuning.penalty, scales, factors), natural, lowest
 
 
-def _automatic_levels(term: PenaltyTerm, weights: Array, natural: Array, size: float, lowest: float) -> list[float]:
+def _automatic_levels(
+    term: PenaltyTerm, weights: Array, natural: Array, size: float, lowest: float
+) -> list[float]:
     penalized = weights > 0
     if not penalized.any():
         return [0.0]
@@ -216,8 +234,14 @@ def _effective_parameters(solution: Solution) -> float:
 
 
 def _fold_losses(
-    mask: Array, moments: Moments, whole: Moments, plain: Estimate, term: PenaltyTerm,
-    levels: list[float], method: Method, most: int | None,
+    mask: Array,
+    moments: Moments,
+    whole: Moments,
+    plain: Estimate,
+    term: PenaltyTerm,
+    levels: list[float],
+    method: Method,
+    most: int | None,
 ) -> Array:
     """Fit the path without some rows, and measure each level on them."""
     training, pilot = criteria.part(moments, ~mask), plain.solution.state.theta
@@ -250,28 +274,43 @@ def _predictive(moments: Moments) -> bool:
     return moments.owners is not None and not moments.diagonal and bool((moments.owners >= 0).all())
 
 
-def _scores(whole: Moments, plain: Estimate, solutions: list[Solution], method: Method, tuning: Tuning) -> Array:
+def _scores(
+    whole: Moments, plain: Estimate, solutions: list[Solution], method: Method, tuning: Tuning
+) -> Array:
     moments, criterion = plain.reduction.moments, tuning.criterion or "abic"
     terms = [s.objective.penalty for s in solutions if s.objective.penalty is not None]
     if criterion == "cv":
         masks = criteria.folds(whole, plain.theta, tuning.folds, tuning.rng)
         task = partial(
-            _fold_losses, moments=moments, whole=whole, plain=dataclasses.replace(plain), term=terms[0],
-            levels=[term.level for term in terms], method=method, most=tuning.max_nonzero,
+            _fold_losses,
+            moments=moments,
+            whole=whole,
+            plain=dataclasses.replace(plain),
+            term=terms[0],
+            levels=[term.level for term in terms],
+            method=method,
+            most=tuning.max_nonzero,
         )
         return np.sum(tuning.runner.map(task, masks, "folds"), axis=0)
-    regression = whole.regression(whole.weights) if criterion == "gcv" and _predictive(whole) else None
+    regression = (
+        whole.regression(whole.weights) if criterion == "gcv" and _predictive(whole) else None
+    )
     scores = []
     for solution, term in zip(solutions, terms, strict=True):
         state = solution.state
         if criterion != "gcv":
             df = len(support_of(state.theta, term))
-            scores.append(state.statistic + criteria.complexity(criterion, df, moments.size, moments.k_params))
+            scores.append(
+                state.statistic + criteria.complexity(criterion, df, moments.size, moments.k_params)
+            )
             continue
         # For least squares, 1 + 2Q is the residual variance over the full model's, to first order.
         loss, count = 1 + 2 * state.value, moments.size
         if regression is not None:
-            loss, count = regression.deviance(plain.reduction.full_theta(state.theta)), regression.count
+            loss, count = (
+                regression.deviance(plain.reduction.full_theta(state.theta)),
+                regression.count,
+            )
         scores.append(loss / max(1 - _effective_parameters(solution) / count, 1e-8) ** 2)
     return np.array(scores)
 
@@ -297,7 +336,9 @@ def choose(steps: list[Step]) -> int:
     for allowed in ([s.usable for s in steps], [s.converged for s in steps]):
         if any(allowed):
             ranked = np.where(allowed, scores, np.inf)
-            return criteria.first_minimum(ranked) if np.isfinite(ranked.min()) else allowed.index(True)
+            return (
+                criteria.first_minimum(ranked) if np.isfinite(ranked.min()) else allowed.index(True)
+            )
     return criteria.first_minimum(scores)
 
 
@@ -315,17 +356,28 @@ def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) ->
     wanted = np.zeros(0) if tuning.levels is None else np.unique(tuning.levels)
     if start.feasible:
         with tuning.runner.bar(None, "levels") as advance:
-            solutions = _ascend(objective, start, automatic, wanted, tuning, method.control, advance)
+            solutions = _ascend(
+                objective, start, automatic, wanted, tuning, method.control, advance
+            )
         solutions = sweep_back(solutions, method.control)
     else:
         levels = wanted if wanted.size else automatic[:1]
-        solutions = [Solution(with_level(objective, k), start, plain.solution.outcome, 0) for k in levels]
+        solutions = [
+            Solution(with_level(objective, k), start, plain.solution.outcome, 0) for k in levels
+        ]
     if wanted.size:
-        solutions = [s for s in solutions if s.objective.penalty and s.objective.penalty.level in wanted]
+        solutions = [
+            s for s in solutions if s.objective.penalty and s.objective.penalty.level in wanted
+        ]
     solutions = [sieve(s, tuning.max_nonzero, method.control) for s in solutions]
     scores = _scores(whole, plain, solutions, method, tuning)
     steps = [
-        step_of(solution, reduction.full_theta(solution.state.theta), score, _least_share(plain.solution))
+        step_of(
+            solution,
+            reduction.full_theta(solution.state.theta),
+            score,
+            _least_share(plain.solution),
+        )
         for solution, score in zip(solutions, scores, strict=True)
     ]
     chosen = solutions[choose(steps)]

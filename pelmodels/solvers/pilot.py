@@ -14,7 +14,9 @@ from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.reduction import RANK_TOL
 
 
-def first_stage(instruments: Array, regressor: Array, weights: Array, included: Array) -> tuple[Array, Array]:
+def first_stage(
+    instruments: Array, regressor: Array, weights: Array, included: Array
+) -> tuple[Array, Array]:
     """Return the relevant excluded instruments, at least one, and the regressor's fitted values."""
     count = 1 / (weights @ weights)
     regression = Regression(instruments, regressor, 0.0, None, weights, count)
@@ -103,7 +105,9 @@ def _linearized(moments: Moments, theta: Array) -> Regression:
     design, residual = np.asfortranarray(stacked[:, :-1]), stacked[:, -1]
     lengths = np.einsum("ij,ij->j", design, design)
     noise = ((sizes * (1 - shrink))[:, None] * (directions @ design)) ** 2
-    dispersion = noise.sum(axis=0)[lengths > 0] @ (1 / lengths[lengths > 0]) / max((lengths > 0).sum(), 1)
+    dispersion = (
+        noise.sum(axis=0)[lengths > 0] @ (1 / lengths[lengths > 0]) / max((lengths > 0).sum(), 1)
+    )
     zeros = (theta == 0) & (lengths > 0)
     if zeros.sum() >= 20:
         # With more moments than rows the sample misses most directions of their variance.
@@ -182,7 +186,9 @@ class PilotSearch:
         gains = -moments.size * np.log1p(-np.minimum(shares, 1 - 1e-12))
         optional = np.flatnonzero(self.factors > 0)
         order = optional[np.argsort(-gains[optional], kind="stable")]
-        most = min(len(order), int(moments.size / 2), len(order) if self.most is None else self.most)
+        most = min(
+            len(order), int(moments.size / 2), len(order) if self.most is None else self.most
+        )
         prices = [complexity(self.criterion, k, moments.size, len(order)) for k in range(most + 1)]
         kept = np.argmin(prices - np.append(0, np.cumsum(gains[order[:most]])))
         means[order[kept:]] = 0

@@ -95,7 +95,10 @@ def fit_plain(moments: Moments, start: Array, method: Method, given: bool = Fals
 
 def _plausible(estimate: Estimate) -> bool:
     moments, solution = estimate.reduction.moments, estimate.solution
-    return solution.converged and solution.state.statistic < 3 * (moments.k_moments - moments.k_params) + 10
+    return (
+        solution.converged
+        and solution.state.statistic < 3 * (moments.k_moments - moments.k_params) + 10
+    )
 
 
 def _fit_from(moments: Moments, theta: Array, method: Method, own: Array | None) -> Estimate:

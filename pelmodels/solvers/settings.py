@@ -28,7 +28,9 @@ class Method:
     control: Control = field(default_factory=Control)
 
     def objective(self, moments: Moments, **terms: Any) -> Objective:
-        return Objective(rows.adjusted(moments) if self.adjusted else moments, self.divergence, **terms)
+        return Objective(
+            rows.adjusted(moments) if self.adjusted else moments, self.divergence, **terms
+        )
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,9 @@ def solve_sparse_dual(
         if len(working) >= len(weights) - 1:
             matrix[np.diag_indices_from(matrix)] *= 1 + 1e-8
         now = dual.lam[working]
-        target, _, _ = solve_quadratic(matrix, -gradient[working] - matrix @ now, slopes[working], now)
+        target, _, _ = solve_quadratic(
+            matrix, -gradient[working] - matrix @ now, slopes[working], now
+        )
         step = target - now
         decrement = step @ matrix @ step
         if not math.isfinite(decrement):
