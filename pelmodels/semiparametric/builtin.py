@@ -219,7 +219,8 @@ class BuiltinResults(ProfileResults):
 
     def plot_nuisance(self, points: Any = None, *, ax: Any = None) -> Any:
         if points is None:
-            points = np.linspace(*self._table["range"], 300)
+            low, high = self._table["range"]
+            points = np.linspace(low, high, 300)
             if self._stepwise:
                 points = np.union1d(self._table["range"], self._table["knots"])
         points = np.sort(to_matrix("points", points)[0].ravel())

@@ -53,7 +53,7 @@ class CurrentStatusResults(BuiltinResults):
         return pd.Series(self.nuisance(times.to_numpy()), times, name="cumulative hazard")
 
     def _hazard(self, matrix: Array, times: Array) -> Array:
-        index = (matrix - self._table["means"]) @ self.params
+        index = (matrix - self._table["centre"]) @ self.params
         with numerics():
             return np.exp(index + self._log_hazard(self._table, times))
 
@@ -215,8 +215,8 @@ class CurrentStatusModel(BuiltinModel):
         return {
             "knots": knots[jumps],
             "levels": levels[jumps],
-            "means": profile.means,
-            "offset": profile.means @ profile.coordinates.params(point),
+            "centre": profile.centre,
+            "offset": profile.centre @ profile.coordinates.params(point),
             "range": np.array([self.time.min(), self.time.max()]),
             "events": int(self.endog.sum()),
         }

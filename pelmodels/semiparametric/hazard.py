@@ -43,8 +43,10 @@ class HazardProfile(Profile):
     def __init__(self, event: Array, exog: Array, time: Array) -> None:
         self.nobs = len(event)
         rows, blocks, self.starts = pool_rows(time, event)
-        design, self.coordinates = whiten(exog[rows], None)
-        self.means = exog[rows].mean(axis=0)
+        _, self.coordinates = whiten(exog[rows], None)
+        # Measured from a typical row, the index is extreme only in rows that are.
+        self.centre = np.median(exog[rows], axis=0)
+        design = (exog[rows] - self.centre) @ self.coordinates.basis
         failed = event[rows]
         self._events, self._survivors = design[failed], design[~failed]
         self._event_blocks, self._survivor_blocks = blocks[failed], blocks[~failed]

@@ -6,9 +6,11 @@ parameters are laid out as (β, error model, κ, a), and all but β are profiled
 method. Arrays of *cells* have a row per observation and a column per value of z.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,14 +22,20 @@ from pelmodels.solvers import linalg
 # The weight, in rows, that all support points without a validated row share. It keeps their
 # masses positive, and so the profile smooth.
 _SPARE_WEIGHT = 0.1
-_CHUNK = 50_000
+_CHUNK = 16_000
+
+# In a cell, the score of every predictor is a mixture of the terms r, rz, 1, z, z², e and ez, where
+# r and e are the residuals of the two logistic models. So sums over z are matrix products.
+_FACTOR, _POWER = np.array([1, 1, 0, 0, 0, 2, 2]), np.array([0, 1, 0, 1, 2, 0, 1])
+_BINARY_MIXING = np.eye(8, 7)[[0, 1, 5, 6, 7]]
+_PAIRS = np.array([[0, 1], [1, 2]])
 
 
 @dataclass(frozen=True)
 class Rows:
     """Distinct rows with their counts. `z` is one row of candidates, or a column of known values.
 
-    `loadings[m]` gives the m-th linear predictor from the finite parameters: the intercept and
+    `loadings[:, m]` gives the m-th linear predictor from the finite parameters: the intercept and
     slope in z of the logit, the same of the surrogate, the tilt, and the surrogate's log scale.
     """
 
@@ -42,25 +50,38 @@ class Rows:
 class Expansion:
     """A value with its gradient and Hessian."""
 
-    value: float
+    value: Any
     gradient: Array
     hessian: Array
 
 
-def _bernoulli(outcome: Array, index: Array) -> tuple[Array, Array, Array]:
-    """Return a logistic log-likelihood and its two derivatives in the index."""
-    small = np.exp(-np.abs(index))
-    chance = np.where(index > 0, 1.0, small) / (1 + small)
-    value = outcome * index - np.maximum(index, 0) - np.log1p(small)
-    return value, outcome - chance, -small / (1 + small) ** 2
+def _bernoulli(outcome: Array, line: Array, z: Array) -> tuple[Array, Array]:
+    """Return the probability of each outcome and its residual, for a logit that is linear in z."""
+    sign = 2 * outcome[:, None] - 1
+    against = np.exp(np.minimum(-sign * line[:, :1] - sign * line[:, 1:] * z, 300.0))
+    chance = 1 / (1 + against)
+    return chance, sign * against * chance
 
 
-def _normalise(logs: Array) -> tuple[Array, Array]:
-    """Return the log of each row's sum, and the shares."""
+def _normal_mixing(deviation: Array, slope: Array, precision: Array) -> Array:
+    """Return each predictor's score in the first five terms, for errors deviation − slope z."""
+    mixing = np.zeros((len(slope), 6, 5))
+    mixing[:, 0, 0] = mixing[:, 1, 1] = 1.0
+    mixing[:, 2, 2] = mixing[:, 3, 3] = precision * deviation
+    mixing[:, 2, 3] = mixing[:, 3, 4] = -precision * slope
+    mixing[:, 5, 2] = precision * deviation**2 - 1
+    mixing[:, 5, 3], mixing[:, 5, 4] = -2 * precision * deviation * slope, precision * slope**2
+    return mixing
+
+
+def _normalise(logs: Array, factors: Array | float = 1.0) -> tuple[Array, Array]:
+    """Return the log of each row's sum of factors × exp(logs), and the shares in that sum."""
     top = logs.max(axis=1, keepdims=True)
     shares = np.exp(np.maximum(logs - top, -300.0))
+    shares *= factors
     sums = shares.sum(axis=1, keepdims=True)
-    return (top + np.log(sums))[:, 0], shares / sums
+    shares /= sums
+    return (top + np.log(sums))[:, 0], shares
 
 
 def support_points(z: Array, reach: Array, spacing: float, most: int) -> tuple[Array, Array]:
@@ -106,7 +127,8 @@ class MixtureProfile(Profile):
         design = self._standardize(exog, known)
         z = design[known, self._column]
         design[:, self._column] = 0.0
-        self.w_origin, self.w_unit = (0.0, 1.0) if binary else (surrogate.mean(), surrogate.std())
+        self.w_origin = 0.0 if binary else float(surrogate.mean())
+        self.w_unit = 1.0 if binary else float(surrogate.std())
         surrogate = (surrogate - self.w_origin) / self.w_unit
         self._groups = 1 + differential
         self._per_group = 2 if binary else 3
@@ -154,13 +176,13 @@ class MixtureProfile(Profile):
 
     def _rows(self, data: Array, counts: Array, z: Array) -> Rows:
         case, design = data[:, 0], data[:, 2:]
-        loadings = np.zeros((3 + self._per_group, len(data), self._finite))
-        loadings[0, :, : self._width], loadings[1, :, self._column] = design, 1.0
+        loadings = np.zeros((len(data), 3 + self._per_group, self._finite))
+        loadings[:, 0, : self._width], loadings[:, 1, self._column] = design, 1.0
         first = self._width + self._per_group * case.astype(int) * (self._groups - 1)
         for offset, predictor in enumerate((2, 3, 5)[: self._per_group]):
-            loadings[predictor, np.arange(len(data)), first + offset] = 1.0
-        loadings[4, :, self._finite - len(self._others) :] = design[:, self._others]
-        return Rows(counts, case[:, None], data[:, 1:2], z, loadings)
+            loadings[np.arange(len(data)), predictor, first + offset] = 1.0
+        loadings[:, 4, self._finite - len(self._others) :] = design[:, self._others]
+        return Rows(counts, case, data[:, 1], z, loadings)
 
     def _chunks(self) -> Iterator[Rows]:
         data, counts = self._reduced
@@ -181,51 +203,65 @@ class MixtureProfile(Profile):
         return np.concatenate([logit, error * self._groups, tilt, np.log(self._occupancy)])
 
     def _add_rows(self, total: Expansion, rows: Rows, full: Array, summed: bool) -> None:
-        """Add some rows' terms. A sum over z has the mean score, and its variance adds curvature."""
+        """Add some rows' terms. Over z, scores average and their variance adds to the Hessian."""
         finite, z = self._finite, rows.z
-        predictors = (rows.loadings @ full[:finite])[:, :, None]
-        logs, residual, bend = _bernoulli(rows.case, predictors[0] + predictors[1] * z)
-        centre = predictors[2] + predictors[3] * z
+        predictors = rows.loadings @ full[:finite]
+        chance, residual = _bernoulli(rows.case, predictors[:, :2], z)
+        factors: list[Any] = [1.0, residual]
         if self.binary:
-            fit, error, error_bend = _bernoulli(rows.surrogate, centre)
+            agreement, error = _bernoulli(rows.surrogate, predictors[:, 2:4], z)
+            factors.append(error)
+            logs, level = np.log(agreement), np.zeros(len(chance))
+            mixing = np.broadcast_to(_BINARY_MIXING, (len(chance), *_BINARY_MIXING.shape)).copy()
         else:
-            precision = np.exp(-2 * predictors[5])
-            deviation = rows.surrogate - centre
-            error, error_bend = deviation * precision, -precision
-            square = deviation * error
-            fit = -square / 2 - (predictors[5] + np.log(self.w_unit * np.sqrt(2 * np.pi)))
-        logs += fit
+            precision, slope = np.exp(-2 * predictors[:, 5]), predictors[:, 3]
+            deviation = rows.surrogate - predictors[:, 2]
+            logs = (deviation[:, None] - slope[:, None] * z) ** 2 * (-precision[:, None] / 2)
+            level = -predictors[:, 5] - np.log(self.w_unit * np.sqrt(2 * np.pi))
+            mixing = _normal_mixing(deviation, slope, precision)
         if summed:
-            logs += full[finite:] + predictors[4] * z
-        values, shares = _normalise(logs)
+            logs += full[finite:] + predictors[:, 4:5] * z
+            mixing[:, 4, 3] = 1.0
+        values, shares = _normalise(logs, chance)
+        powers = np.vander(z.ravel(), 5, increasing=True)
 
-        scores = np.empty((len(logs), len(predictors), logs.shape[1]))
-        for m, score in enumerate([residual, residual * z, error, error * z, z * summed]):
-            scores[:, m] = score
-        if not self.binary:
-            scores[:, 5] = square - 1
-        weighted = scores * shares[:, None]
-        means = weighted.sum(axis=2)
-        second = weighted @ scores.transpose(0, 2, 1) - means[:, :, None] * means[:, None]
-        powers = z[:, :, None] ** np.arange(3)
-        for m, cells in ((0, shares * bend), (2, shares * error_bend)):
-            moments = cells @ powers[0] if summed else cells * powers[:, 0]
-            second[:, m : m + 2, m : m + 2] += moments[:, [[0, 1], [1, 2]]]
-        if not self.binary:
-            second[:, 2:4, 5] -= 2 * means[:, 2:4]
-            second[:, 5, 2:4] -= 2 * means[:, 2:4]
-            second[:, 5, 5] -= 2 * (means[:, 5] + 1)
+        def moments(cells: Array) -> Array:
+            return cells @ powers if summed else cells * powers
 
-        loadings = rows.loadings.transpose(1, 0, 2)
-        counted = loadings * rows.counts[:, None, None]
-        flat = counted.reshape(-1, finite).T
-        row_scores = (means[:, None] @ counted)[:, 0]
-        total.value += rows.counts @ values
-        total.gradient[:finite] += row_scores.sum(axis=0)
-        total.hessian[:finite, :finite] += flat @ (second @ loadings).reshape(-1, finite)
+        weighted = [shares, *(shares * factor for factor in factors[1:])]
+        products = np.empty((len(chance), len(factors), len(factors), 5))
+        for f, g in itertools.combinations_with_replacement(range(len(factors)), 2):
+            cells = weighted[g] * factors[f] if f else weighted[g]
+            products[:, f, g] = products[:, g, f] = moments(cells)
+        kind, power = _FACTOR[: mixing.shape[2]], _POWER[: mixing.shape[2]]
+        terms = products[:, 0, kind, power]
+        means = (mixing @ terms[:, :, None])[:, :, 0]
+
+        second = np.zeros((len(chance), *2 * means.shape[1:]))
+        # A logistic term has the second derivative r² − |r|, and r has one sign in each row.
+        for f, outcome in enumerate([rows.case, rows.surrogate][: len(factors) - 1], 1):
+            bend = products[:, f, f] - (2 * outcome[:, None] - 1) * products[:, 0, f]
+            second[:, 2 * f - 2 : 2 * f, 2 * f - 2 : 2 * f] = bend[:, _PAIRS]
+        if not self.binary:
+            second[:, 2:4, 2:4] = -precision[:, None, None] * products[:, 0, 0][:, _PAIRS]
+            second[:, 2:4, 5] = second[:, 5, 2:4] = -2 * means[:, 2:4]
+            second[:, 5, 5] = -2 * (means[:, 5] + 1)
         if summed:
-            cross = flat @ weighted.reshape(-1, len(self.support)) - row_scores.T @ shares
-            total.hessian[:finite, finite:] += cross
+            spread = products[:, kind[:, None], kind, power[:, None] + power]
+            spread -= terms[:, :, None] * terms[:, None]
+            second += mixing @ spread @ mixing.transpose(0, 2, 1)
+
+        counted = rows.loadings * rows.counts[:, None, None]
+        scores = (means[:, None] @ counted)[:, 0]
+        total.value += rows.counts @ (values + level)
+        total.gradient[:finite] += scores.sum(axis=0)
+        curved = (second @ rows.loadings).reshape(-1, finite)
+        total.hessian[:finite, :finite] += counted.reshape(-1, finite).T @ curved
+        if summed:
+            by_term = mixing.transpose(0, 2, 1) @ counted
+            by_term[:, 2] -= scores
+            for term, (f, k) in enumerate(zip(kind, power, strict=True)):
+                total.hessian[:finite, finite:] += by_term[:, term].T @ weighted[f] * powers[:, k]
             self._add_masses(total, rows.counts, shares, 1.0)
 
     def _add_masses(self, total: Expansion, counts: Array, shares: Array, sign: float) -> None:
@@ -282,7 +318,7 @@ class MixtureProfile(Profile):
             step = linalg.solve(factor, gradient)
             gain = gradient @ step
             full = full.copy()
-            if gain < 1e-9 and damping == 0:
+            if gain < 1e-8 and damping == 0:
                 cross = here.hessian[own, free]
                 drift = linalg.solve(factor, cross.T)
                 full[free] += step

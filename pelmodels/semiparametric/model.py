@@ -68,6 +68,8 @@ class ProfileModel(DataModel):
     2
     """
 
+    endog: Array
+    exog: Array
     nuisance_rate: Any = Fraction(1, 3)
     _results_class: ClassVar[type[ProfileResults]] = ProfileResults
     # The construction that the theory of the model calls for; None takes the best on offer.
@@ -340,34 +342,39 @@ class ProfileModel(DataModel):
         results.converged = False
         if self._separation:
             return [(self._separation, SeparationWarning)]
-        peaked = not np.isnan(results.distance)
-        if peaked and count is None and not failure:
-            peaked = climb.at_peak(results._frame)
+        distance, flat = results.distance, "the profile is flat or still rising"
+        advice = "Take more steps, or pass steps=None."
         if count is None:
-            if not peaked and not failure.startswith("it reached"):
-                failure = "the profile is flat or still rising"
+            if not failure and (np.isnan(distance) or not climb.at_peak(results._frame)):
+                failure = flat
             results.converged = not failure
             message = failure and (
                 f"The fit did not converge: {failure}. Try more iterations or another start, and "
                 "check that the data identify every parameter."
             )
-        elif not peaked:
+        elif np.isnan(distance):
             message = (
-                f"The profile is not concave after {count} steps, so there are no standard "
-                "errors. Take more steps, or pass steps=None."
+                f"After {count} steps the profile is not concave, so there are no standard errors. "
+                + advice
             )
+        elif count < results.required_steps and distance >= tol:
+            message = ""
+        elif distance > 1:
+            message = (
+                f"After {count} steps the estimate is still about {distance:.2g} standard errors "
+                f"from the maximum. {advice}"
+            )
+        elif not climb.at_peak(results._frame):
+            message = f"After {count} steps {flat}: an estimate may be infinite. {advice}"
         else:
-            results.converged = bool(results.distance < tol)
-            short = count >= results.required_steps and results.distance > 1
-            message = short * (
-                f"After {count} steps the estimate is still about {results.distance:.2g} standard "
-                "errors from the maximum. Take more steps, or pass steps=None."
-            )
+            results.converged, message = distance < tol, ""
         return [(message, ConvergenceWarning)] if message else []
 
 
 class _UserProfile(Profile):
     """The methods of a user's subclass, with their answers checked."""
+
+    has_edges = True
 
     def __init__(self, model: ProfileModel) -> None:
         self.model, self.nobs = model, model.nobs

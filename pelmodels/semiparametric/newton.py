@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
+from scipy import optimize
 
 from pelmodels._types import Array
 from pelmodels.semiparametric import derivatives
@@ -11,6 +12,8 @@ from pelmodels.semiparametric.profile import Profile
 from pelmodels.semiparametric.rates import next_rate
 
 MAXITER, TOL = 100, 1e-7
+# What a smooth profile loses within the resolution of its peak.
+_NEGLIGIBLE = derivatives.RESOLUTION**2 / 2
 
 
 @dataclass
@@ -80,24 +83,32 @@ class Climb:
             if derivatives.collapsed(self.frame):
                 return "the profile is flat in some direction"
             # Once rounding hides the gain of a step, only a shrinking gradient shows progress.
-            hidden = distance**2 < self.profile.rounding(self.value) and distance > 0.9 * previous
+            blind = min(self.profile.rounding(self.value), derivatives.RESOLUTION**2)
+            hidden = distance**2 < blind and distance > 0.9 * previous
             previous = distance
             done = distance < tol or hidden
-            if done and self._uphill_neighbour() is None:
+            if done and not self._has_uphill_neighbour(by=derivatives.RESOLUTION * tol):
                 return ""
             if self.steps >= maxiter:
                 return f"it reached maxiter={maxiter}"
+            before = self.value
             if not done and self._advance(direction, promised=distance**2 / 2):
-                continue
-            # At a kink, or in the noise of an inner solver, the neighbours decide.
-            neighbour = self._uphill_neighbour()
-            if neighbour is None:
-                return "" if distance < 0.5 else "no step goes uphill, yet the gradient is not zero"
-            self._record(*neighbour, np.nan)
+                crawling = self.lengths[-1] < 0.1 and self.value - before < 0.01
+                if not crawling or self.steps >= maxiter:
+                    continue
+            # At a kink, or in the noise of an inner solver, only values can decide.
+            if distance < derivatives.RESOLUTION and not self._has_uphill_neighbour():
+                return ""
+            if not self._advance_by_simplex():
+                sound = distance < 1 and not self._has_uphill_neighbour(_NEGLIGIBLE)
+                return "" if sound else "no step goes uphill, yet the gradient is not zero"
 
     def at_peak(self, frame: Array) -> bool:
-        """Whether the profile is lower two standard errors away on every side: no plateau."""
-        points = self.point + 2 * np.concatenate([frame.T, -frame.T])
+        """Whether the profile is lower on every side, well beyond the expected peak: no plateau."""
+        slope = derivatives.gradient(self.profile, self.point, self.value, frame)
+        distance = np.linalg.norm(slope)
+        sides = [*frame.T, *-frame.T, *([frame @ slope / distance] if distance > 0 else [])]
+        points = self.point + 2 * (1 + distance) * np.array(sides)
         return all(self.profile.value(point) < self.value - 0.01 for point in points)
 
     def _record(self, point: Array, value: float, length: float) -> None:
@@ -143,10 +154,28 @@ class Climb:
         self._record(self.point + length * direction, value, length)
         return True
 
-    def _uphill_neighbour(self) -> tuple[Array, float] | None:
-        steps = derivatives.RESOLUTION * self.frame.T
-        points = self.point + np.concatenate([steps, -steps])
-        values = [self.profile.value(point) for point in points]
-        best = int(np.argmax(values))
-        uphill = values[best] > self.value + self.profile.rounding(self.value)
-        return (points[best], values[best]) if uphill else None
+    def _advance_by_simplex(self) -> bool:
+        """Move by Nelder and Mead's method, which follows a ridge that stops Newton's."""
+        width = self.frame.shape[1]
+        simplex = np.vstack([np.zeros(width), np.eye(width) / 2])
+        found = optimize.minimize(
+            lambda move: self.value - self.profile.value(self.point + self.frame @ move),
+            simplex[0],
+            method="Nelder-Mead",
+            options={
+                "initial_simplex": simplex,
+                "xatol": 1e-3,
+                "fatol": 1e-6,
+                "adaptive": width > 2,
+            },
+        )
+        if -found.fun <= _NEGLIGIBLE + self.profile.rounding(self.value):
+            return False
+        point = self.point + self.frame @ found.x
+        self._record(point, self.profile.value(point), np.nan)
+        return True
+
+    def _has_uphill_neighbour(self, by: float = 0.0) -> bool:
+        steps = derivatives.RESOLUTION * np.concatenate([self.frame.T, -self.frame.T])
+        bar = self.value + by + self.profile.rounding(self.value)
+        return any(self.profile.value(point) > bar for point in self.point + steps)

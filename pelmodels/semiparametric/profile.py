@@ -40,6 +40,8 @@ class Profile:
     """A function to maximise. Outside its domain the value is −∞."""
 
     has_score = has_hessian = False
+    # Whether −∞ marks the end of the domain, rather than a failure to compute the value.
+    has_edges = False
     nobs: int
     coordinates: Coordinates
 

@@ -25,6 +25,10 @@ class Ratio:
     peak: Array
     frame: Array
 
+    @property
+    def _edges(self) -> bool:
+        return False
+
     def statistic(self, rows: Array, gaps: Array) -> tuple[float, bool]:
         """Return the statistic for independent restrictions, and whether it was verified."""
         towards, free = self._split(rows, gaps)
@@ -75,7 +79,7 @@ class Ratio:
                 excess(end)
                 # A jump over the cut-off is an end only where the domain stops.
                 beyond = min((d for d in known if excess(d) >= 0), key=lambda d: abs(d - end))
-                verified = abs(excess(end)) < 1e-3 or known[beyond][0] == np.inf
+                verified = abs(excess(end)) < 1e-3 or (known[beyond][0] == np.inf and self._edges)
                 return end if verified and known[end][1] else np.nan
             inner, outer = outer, 2 * outer
         return np.inf
@@ -88,10 +92,14 @@ class ProfileRatio(Ratio):
     profile: Profile
     height: float
 
+    @property
+    def _edges(self) -> bool:
+        return self.profile.has_edges
+
     def _fall(self, start: Array, free: Array) -> tuple[float, bool, Array]:
         climb = Climb.start(self.profile, start, free)
         if climb.value == -np.inf:
-            return np.inf, free.shape[1] == 0, start
+            return np.inf, self.profile.has_edges and free.shape[1] == 0, start
         failure = climb.converge(tol=1e-5)
         statistic = 2 * (self.height - climb.value)
         return max(statistic, 0.0), not failure and statistic > -1e-4, climb.point

@@ -8,6 +8,8 @@ neighbours, and f‴ jumps in proportion to the residual: a pentadiagonal system
 multiplies by gaps.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -26,7 +28,8 @@ def smooth(knots: Array, counts: Array, means: Array, length: float) -> tuple[Ar
     # LAPACK's band storage: entry (i, j) is at [4 + i − j, j], and two rows take the fill-in.
     band = np.zeros((7, size), dtype=complex, order="F")
     band[2] = 1.0
-    for order, term in enumerate([1.0, gaps, gaps**2 / 2, gaps**3 / 6]):
+    for order in range(4):
+        term = gaps**order / math.factorial(order)
         for derivative in range(order, 4):
             band[6 - order, derivative:-4:4] = -term
     band[4, -2:] = 1.0
@@ -70,7 +73,8 @@ def _filter(
     """Return the information in the first `seen` knots, and the gap from the last of them."""
     states = np.zeros((len(knots) + 1, 3))
     for k, gap in enumerate(np.diff(knots, prepend=knots[0])):
-        states[k + 1] = _carry(*states[k], gap)
+        a, b, c = states[k]
+        states[k + 1] = _carry(a, b, c, gap)
         states[k + 1, 0] += weights[k]
     a, b, c = states[seen].T
     return a, b, c, np.where(seen > 0, points - knots[seen - 1], 0.0)

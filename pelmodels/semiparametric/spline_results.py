@@ -39,6 +39,7 @@ class PartialSplineResults(BuiltinResults):
     """
 
     _title = "Partial Spline Results"
+    df_resid: Any
 
     @property
     def smoothing(self) -> float:

@@ -10,12 +10,13 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, TooLargeError
 from pelmodels.parallel import Runner
-from pelmodels.semiparametric.derivatives import standard_frame
+from pelmodels.semiparametric.derivatives import gradient, standard_frame
 from pelmodels.semiparametric.profile import Profile
 
 MAX_POINTS = 100_000
 # The default box reaches this many single-observation standard deviations from the pilot.
 _REACH = 8.0
+_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,26 @@ def candidates(
     return 2 * sobol[:count] - 1
 
 
+@dataclass(frozen=True)
+class _Box:
+    """The image of the cube [−1, 1]^d under place ↦ centre + axes @ place."""
+
+    centre: Array
+    axes: Array
+
+    @classmethod
+    def around(cls, profile: Profile, centre: Array, frame: Array) -> "_Box":
+        return cls(centre, _REACH * np.sqrt(profile.nobs) * frame)
+
+    def point(self, place: Array) -> Array:
+        return self.centre + place @ self.axes.T
+
+    def moves(self, frame: Array) -> Array:
+        """Return the columns of a frame as rows of moves in the cube."""
+        lengths = np.abs(self.axes).max(axis=1, keepdims=True)
+        return np.linalg.lstsq(self.axes / lengths, frame / lengths, rcond=None)[0].T
+
+
 def search(
     profile: Profile,
     cube: Array | None,
@@ -70,60 +91,58 @@ def search(
     candidate. With `refine`, the search goes on over ever finer lattices, down to a spacing of
     n^(−ψ) in the parameters' own scales: then the rate holds however wide the box is.
     """
-    frame = None
     if bounds is None:
-        centre = profile.pilot()
-        frame, _ = standard_frame(profile, centre, profile.value(centre))
-        axes = _REACH * np.sqrt(profile.nobs) * frame
-        to_cube = _inverse(axes)
+        pilot = profile.pilot()
+        frame, sound = standard_frame(profile, pilot, profile.value(pilot))
+        box = _Box.around(profile, pilot, frame)
     else:
-        half = (bounds[:, 1] - bounds[:, 0]) / 2
-        centre = profile.coordinates.point(bounds.mean(axis=1))
-        axes = profile.coordinates.inverse * half
-        to_cube = profile.coordinates.basis / half[:, None]
-    if cube is None:
-        cube = np.zeros((1, len(centre)))
-    values = runner.map(profile.value, list(centre + cube @ axes.T), "Grid search")
+        axes = profile.coordinates.inverse * np.diff(bounds).T / 2
+        box = _Box(profile.coordinates.point(bounds.mean(axis=1)), axes)
+    width = len(box.centre)
+    cube = np.zeros((1, width)) if cube is None else cube
+    values = runner.map(profile.value, list(box.point(cube)), "Grid search")
     place, value = cube[np.argmax(values)], max(values)
     if value == -np.inf:
         raise InputError(
             f"The profile log-likelihood is not finite at any of the {len(cube)} points tried. "
             "Pass bounds or start values where it is."
         )
-    if frame is None:
-        frame, _ = standard_frame(profile, centre + axes @ place, value)
-    if refine:
-        moves = (to_cube @ frame).T * profile.nobs ** (0.5 - float(rate))
-        cell = 1 / _REACH if len(cube) == 1 else len(cube) ** (-1 / len(centre))
-        place, moved = _walk(profile, centre, axes, place, value, moves, cell)
-        if moved > value:
-            frame, _ = standard_frame(profile, centre + axes @ place, moved)
-    outermost = np.ones(len(centre)) if refine else np.abs(cube).max(axis=0) - 1 / len(cube)
-    return Start(centre + axes @ place, frame, np.flatnonzero(np.abs(place) >= outermost))
+    if bounds is not None or place.any():
+        frame, sound = standard_frame(profile, box.point(place), value)
+    if not refine:
+        # Random points never lie on the edge itself.
+        outermost = np.abs(cube).max(axis=0) - 1 / len(cube)
+        return Start(box.point(place), frame, np.flatnonzero(np.abs(place) >= outermost))
 
-
-def _inverse(matrix: Array) -> Array:
-    lengths = np.linalg.norm(matrix, axis=1)
-    return np.linalg.pinv(matrix / lengths[:, None]) / lengths
+    spacing = profile.nobs ** (0.5 - float(rate))
+    cell = 1 / _REACH if len(cube) == 1 else len(cube) ** (-1 / width)
+    # Scales measured far from the peak mislead, so each round measures them again.
+    for _ in range(_ROUNDS):
+        slope = gradient(profile, box.point(place), value, frame)
+        if sound and np.linalg.norm(slope) < spacing / 4:
+            break
+        place, reached = _walk(profile, box, place, value, box.moves(spacing * frame), cell)
+        if reached == value:
+            break
+        value, cell = reached, 0.0
+        frame, sound = standard_frame(profile, box.point(place), value)
+        if bounds is None and np.abs(place).max() == 1:
+            box, place = _Box.around(profile, box.point(place), frame), np.zeros(width)
+            cell = 1 / _REACH
+    return Start(box.point(place), frame, np.flatnonzero(np.abs(place) == 1))
 
 
 def _walk(
-    profile: Profile,
-    centre: Array,
-    axes: Array,
-    place: Array,
-    value: float,
-    moves: Array,
-    cell: float,
+    profile: Profile, box: _Box, place: Array, value: float, moves: Array, cell: float
 ) -> tuple[Array, float]:
     """Climb a lattice inside the cube, halving its spacing from `cell` down to `moves`."""
-    coarsest = int(np.clip(np.log2(cell / np.abs(moves).max(axis=1).min()), 0, 60))
+    coarsest = int(np.log2(np.clip(cell / max(np.abs(moves).max(axis=1).min(), 1e-16), 1, None)))
     for level in range(coarsest, -1, -1):
         for _ in range(50):
             before = value
             for move in 2.0**level * moves:
                 pair = np.clip([place + move, place - move], -1, 1)
-                values = [profile.value(centre + axes @ other) for other in pair]
+                values = [profile.value(point) for point in box.point(pair)]
                 if max(values) > value + profile.rounding(value):
                     place, value = pair[np.argmax(values)], max(values)
             if value == before:

@@ -1,0 +1,208 @@
+"""Monte Carlo studies of the k-step estimators.
+
+    python tests/studies/semiparametric.py steps [DESIGN ...] [--reps 1000] [--n 1000]
+    python tests/studies/semiparametric.py sparse
+    python tests/studies/semiparametric.py figures
+
+Replication r of every study draws from the seed r. The figures go to docs/figures.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import pelmodels.semiparametric as pm
+
+
+def current_status(rng, n):
+    exog = np.column_stack([rng.uniform(-1, 1, n), rng.integers(0, 2, n)])
+    truth = np.array([1.0, -0.5])
+    onset = (rng.exponential(size=n) / np.exp(exog @ truth)) ** (1 / 1.5)
+    seen = rng.uniform(0.1, 2, n)
+    return pm.CurrentStatusModel(onset <= seen, exog, time=seen), truth
+
+
+def sampled_cases(rng, n, z, logit):
+    """Draw n/2 cases and n/2 controls from a population, and validate a fifth of them."""
+    case = rng.uniform(size=len(z)) < special.expit(logit)
+    rows = np.concatenate([np.flatnonzero(case)[: n // 2], np.flatnonzero(~case)[: n // 2]])
+    known = np.where(rng.uniform(size=len(rows)) < 0.2, z[rows], np.nan)
+    return case[rows], z[rows], np.column_stack([np.ones(len(rows)), known])
+
+
+def case_control_normal(rng, n):
+    z = (rng.gamma(4, size=20 * n) - 4) / 2
+    case, z, exog = sampled_cases(rng, n, z, -2 + 0.8 * z)
+    surrogate = 0.3 + 0.9 * z + rng.normal(0, 0.7, len(z))
+    return pm.CaseControlModel(case, exog, surrogate=surrogate), np.array([np.nan, 0.8])
+
+
+def case_control_binary(rng, n):
+    z = 1.0 * (rng.uniform(size=20 * n) < 0.35)
+    case, z, exog = sampled_cases(rng, n, z, -2 + 0.7 * z)
+    chance = np.where(z == 1, np.where(case, 0.85, 0.75), np.where(case, 0.2, 0.15))
+    surrogate = rng.uniform(size=len(z)) < chance
+    model = pm.CaseControlModel(case, exog, surrogate=surrogate, differential=True)
+    return model, np.array([np.nan, 0.7])
+
+
+def kernel_exponential(rng, n):
+    w, z = rng.uniform(size=(2, n))
+    return pm.KernelModel(rng.exponential(np.exp(w - z**2)), w, smooth=z), np.ones(1)
+
+
+def kernel_normal(rng, n):
+    z = rng.normal(size=n)
+    exog = np.column_stack([np.ones(n), rng.normal(0.5 * z)])
+    truth = np.array([0.5, 1.0])
+    endog = rng.normal(exog @ truth, np.exp(0.5 * z))
+    return pm.KernelModel(endog, exog, smooth=z, family="normal"), truth
+
+
+def partial_spline(rng, n):
+    z = rng.uniform(size=n)
+    exog = np.column_stack([rng.normal(2 * z**2), rng.uniform(size=n) < 0.3 + 0.4 * z])
+    truth = np.array([1.0, -0.5])
+    endog = rng.normal(exog @ truth + np.sin(2 * np.pi * z))
+    return pm.PartialSplineModel(endog, exog, smooth=z), truth
+
+
+DESIGNS = {
+    design.__name__: design
+    for design in (
+        current_status,
+        case_control_normal,
+        case_control_binary,
+        kernel_exponential,
+        kernel_normal,
+        partial_spline,
+    )
+}
+
+
+def share(hits):
+    mean = np.mean(hits)
+    return f"{100 * mean:.1f} ± {100 * np.sqrt(mean * (1 - mean) / len(hits)):.1f}"
+
+
+def one_replication(design, seed, n):
+    """Start from a grid in a box of side 4 whose place is random, and owes nothing to the data."""
+    rng = np.random.default_rng(seed)
+    model, truth = design(rng, n)
+    centre = rng.uniform(-0.5, 0.5, len(truth))
+    bounds = np.column_stack([centre - 2, centre + 2])
+    # Each point of a grid costs this model a tenth of a second, so it uses its default box.
+    stepped = model.fit("required", bounds=None if design is case_control_normal else bounds)
+    final = model.fit(start=stepped.params, initial_rate=0.5)
+    for k in np.flatnonzero(~np.isnan(truth)):
+        yield {
+            "parameter": model.exog_names[k],
+            "k*": stepped.required_steps,
+            "converged": final.converged,
+            "start": abs(stepped.iterates.iloc[0, k] - final.params[k]) / final.bse[k],
+            "gap": abs(stepped.params[k] - final.params[k]) / final.bse[k],
+            "error": final.params[k] - truth[k],
+            "bse": final.bse[k],
+            "stepped": abs(stepped.params[k] - truth[k]) < 1.959964 * stepped.bse[k],
+            "wald": abs(final.params[k] - truth[k]) < 1.959964 * final.bse[k],
+            "wilks": final.lr_test({int(k): truth[k]}).pvalue > 0.05,
+        }
+
+
+def steps(names, reps, n):
+    for name in names or DESIGNS:
+        began = time.process_time()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rows = [row for seed in range(reps) for row in one_replication(DESIGNS[name], seed, n)]
+        kinds = pd.Series([str(w.message)[:30] for w in caught]).value_counts().to_dict()
+        print(f"{name}: n = {n}, {reps} runs, {time.process_time() - began:.0f} s, {kinds}")
+        for parameter, runs in pd.DataFrame(rows).groupby("parameter"):
+            print(
+                f"  {parameter}: k* {runs['k*'].iloc[0]}, converged {runs.converged.sum()}; "
+                f"median distance: start {runs.start.median():.2f}, k* {runs.gap.median():.2g} "
+                f"(90th percentile {runs.gap.quantile(0.9):.2g}); "
+                f"bias {runs.error.mean():.4f} ± {runs.error.sem():.4f}, "
+                f"sd {runs.error.std():.4f}, mean se {runs.bse.mean():.4f}; coverage: "
+                f"k* {share(runs.stepped)}, Wald {share(runs.wald)}, Wilks {share(runs.wilks)}",
+                flush=True,
+            )
+
+
+def sparse(reps, n=400):
+    """Tibshirani's design, with correlations 0.5^|j − k|, and a smooth term added."""
+    for width in (8, 20):
+        truth = np.zeros(width)
+        truth[[0, 1, 4]] = 3, 1.5, 2
+        lags = np.abs(np.subtract.outer(np.arange(width), np.arange(width)))
+        for criterion in ("bic", "ebic"):
+            found, covered = [], []
+            for seed in range(reps):
+                rng = np.random.default_rng(seed)
+                z = rng.uniform(size=n)
+                exog = rng.normal(size=(n, width)) @ np.linalg.cholesky(0.5**lags).T + z[:, None]
+                endog = rng.normal(exog @ truth + np.sin(2 * np.pi * z))
+                model = pm.PartialSplineModel(endog, exog, smooth=z)
+                fit = model.fit_regularized(criterion=criterion)
+                found.append(np.array_equal(fit.params != 0, truth != 0))
+                covered.append(abs(fit.params[1] - truth[1]) < 1.959964 * fit.bse[1])
+            print(
+                f"{width} regressors, {criterion}: true support {share(found)}, "
+                f"coverage of the smallest effect {share(covered)}",
+                flush=True,
+            )
+
+
+def figures(reps):
+    """Cheng's Figures 1 and 2: a grid of spacing n^(−1/4), and his (t₁, t₂) = (1, 2)."""
+    import matplotlib.pyplot as plt
+
+    folder = Path(__file__).parents[2] / "docs" / "figures"
+    for number, construction in enumerate(["analytic", "difference"], 1):
+        figure, axes = plt.subplots(1, 2, figsize=(7, 2.8), dpi=150, layout="constrained")
+        for n in (150, 200, 250):
+            paths = []
+            for seed in range(reps):
+                rng = np.random.default_rng(seed)
+                model, _ = kernel_exponential(rng, n)
+                low, points = rng.uniform(-2, -1), round(5 * n**0.25) + 1
+                fit = model.fit(
+                    8, "grid", (low, low + 5), construction, points=points, differences="forward"
+                )
+                paths.append(fit.iterates.iloc[:, 0])
+            paths = pd.DataFrame(paths)
+            axes[0].plot(paths.mean(), "o-", markersize=3, label=f"n = {n}")
+            axes[1].plot(np.sqrt(n) * paths.std(), "o-", markersize=3)
+            gaps = paths.sub(paths[8], axis=0).abs().median() / paths[8].std()
+            print(
+                f"{construction}, n = {n}: mean {paths[8].mean():.3f} ± {paths[8].sem():.3f}, "
+                f"√n sd {np.sqrt(n) * paths[8].std():.2f}; median distance from step 8 in sd, "
+                f"k = 0 to 4: {', '.join(f'{gap:.1g}' for gap in gaps[:5])}"
+            )
+        labels = ["Mean of the estimate", "√n × standard deviation"]
+        for ax, label, target in zip(axes, labels, [1, np.sqrt(12)], strict=True):
+            name = "truth" if target == 1 else "efficiency bound"
+            ax.axhline(target, color="0.55", linewidth=0.8, linestyle="--", label=name)
+            ax.set(xlabel="Newton step k", ylabel=label, xticks=range(9))
+            ax.spines[["top", "right"]].set_visible(False)
+            ax.legend(fontsize=8, frameon=False)
+        figure.suptitle(f'Construction {"I" * number} ("{construction}")', fontsize=10)
+        figure.savefig(folder / f"cheng_{number}.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=["steps", "sparse", "figures"])
+    parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS))
+    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--n", type=int, default=1000)
+    options = parser.parse_args()
+    if options.study == "steps":
+        steps(options.designs, options.reps, options.n)
+    else:
+        {"sparse": sparse, "figures": figures}[options.study](options.reps)
