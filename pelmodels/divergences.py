@@ -67,7 +67,7 @@ class EmpiricalLikelihood(Divergence):
 
     def unbounded(self, value: float, v: Array, weights: Array) -> bool:
         # On a face of the hull no sign test applies, but λ doubles at every step.
-        return value > 1e-3 and v.max() > 1e13
+        return value > 1e-3 and v.max() > 1e10
 
     def genuine(self, v: Array, weights: Array) -> bool:
         return bool((1 + v >= weights * (1 - 1e-9)).all())

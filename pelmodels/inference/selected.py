@@ -67,7 +67,7 @@ class Efficient:
         second = (
             values.gram(weights) if weights.min() >= 0 else values.cross(weights, values.dense())
         )
-        self.factor, self.jacobian = firm_cholesky(second), point.jacobian(weights, rows)
+        self.factor, self.jacobian = firm_cholesky(second), point.expected().jacobian(weights, rows)
         slopes = half_solve(self.factor, self.jacobian)
         height, width = slopes.shape
         self.identified = width == 0 or (

@@ -1,5 +1,6 @@
 """Likelihood-ratio statistics and intervals, from the profile of the objective."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from pelmodels.solvers.objective import Objective, State
 from pelmodels.solvers.outer import Control, Solution, minimize, minimize_model
 from pelmodels.solvers.quadratic import Constraints
 
-_CONTROL = Control(maxiter=100)
+_CONTROL = Control(maxiter=60)
 _RESTARTS = 24
 # Past this many standard errors, a profile that is still under the cut-off stays there.
 _ENDLESS = 1e7
@@ -129,11 +130,13 @@ class Profile:
             best = self._lower(best, crept)
         # The search is for small samples; in large ones its cost must stay bounded.
         work = self.objective.moments.nobs * self.objective.moments.k_moments**2
-        for _, theta in zip(
-            range(int(2e7 / work) + 2), self._restarts(constraints, anchor), strict=False
-        ):
-            if np.isfinite(theta).all():
-                best = self._lower(best, minimize(self.objective, theta, self.control, constraints))
+        starts, failures = self._restarts(constraints, anchor), 0
+        for theta in itertools.islice(starts, int(2e7 / work) + 2):
+            restart = minimize(self.objective, theta, self.control, constraints)
+            if restart.converged:
+                best = self._lower(best, restart)
+            elif (failures := failures + 1) > (8 if best.converged else 4):
+                break
         return best
 
     @cached_property
@@ -165,7 +168,7 @@ class Profile:
                 or self.rise(self.pinned(function, value, state, fixed, True)) > cutoff - 1e-6
             ):
                 return value
-        return self._bracket_end(function, side, cutoff, fixed)
+        return _Bracketing(self, function, side, cutoff, fixed).end()
 
     def _newton_end(
         self, function: Functional, side: int, cutoff: float, fixed: Constraints | None
@@ -240,39 +243,71 @@ class Profile:
         lost = State(self.objective, origin.point, Dual(**vars(origin.dual)).failed("stalled"))
         return Solution(self.objective, lost, "stalled", 0)
 
-    def _bracket_end(
-        self, function: Functional, side: int, cutoff: float, fixed: Constraints | None
-    ) -> float:
-        centre, gradient = function.evaluate(self.state.theta)
-        scale, root = side * self.error(gradient), math.sqrt(cutoff)
-        inside, near = self.state, 0.0
-        beyond: list[Solution] = []
 
-        def excess(distance: float) -> float:
-            nonlocal inside, near
-            if distance == 0:
-                return -root
-            solution = self.pinned(function, centre + distance * scale, inside, fixed)
-            if self.distant(cutoff) and self.rise(solution) > cutoff:
-                solution = self.pinned(function, centre + distance * scale, inside, fixed, True)
-            gap = math.sqrt(min(max(self.rise(solution), 0), 9 * cutoff)) - root
-            if gap > 0:
-                beyond.append(solution)
-            elif distance > near:
-                inside, near = solution.state, distance
+class _Unverified(Exception):
+    """Too many restricted fits failed for an end to be trusted."""
+
+
+class _Bracketing:
+    """Find an end by walking out along the profile, where Newton's method could not.
+
+    Distances are in Wald standard errors from the estimate.
+    """
+
+    def __init__(
+        self,
+        profile: Profile,
+        function: Functional,
+        side: int,
+        cutoff: float,
+        fixed: Constraints | None,
+    ) -> None:
+        self.profile, self.function, self.cutoff, self.fixed = profile, function, cutoff, fixed
+        self.centre, gradient = function.evaluate(profile.state.theta)
+        self.scale, self.root = side * profile.error(gradient), math.sqrt(cutoff)
+        # The farthest point known to be inside, and the last fit found outside.
+        self.inside, self.near, self.gap = profile.state, 0.0, -self.root
+        self.outside: Solution | None = None
+        self.failures = 0
+
+    def excess(self, distance: float, thorough: bool = False) -> float:
+        if distance == self.near:
+            return self.gap
+        value = self.centre + distance * self.scale
+        solution = self.profile.pinned(self.function, value, self.inside, self.fixed, thorough)
+        gap = math.sqrt(min(max(self.profile.rise(solution), 0), 9 * self.cutoff)) - self.root
+        if gap <= 0:
+            # Any point under the cut-off is inside, whether or not it is the minimum.
+            if distance > self.near:
+                self.inside, self.near, self.gap = solution.state, distance, gap
             return gap
+        self.outside = solution
+        self.failures += solution.outcome not in ("converged", "hull")
+        if self.failures > 3:
+            raise _Unverified
+        return gap
 
-        far = root
-        while excess(far) <= 0:
+    def _crossing(self) -> float:
+        far = max(self.root, 1.2 * self.near)
+        while self.excess(far) <= 0:
             if far > _ENDLESS:
-                return side * math.inf
+                return math.inf
             far *= 1.5 if far < 20 else 8
+        return float(optimize.brentq(self.excess, self.near, far, xtol=1e-7, rtol=1e-9))
+
+    def end(self) -> float:
         try:
-            distance = optimize.brentq(excess, near, far, xtol=1e-8, rtol=1e-10)
-        except (ValueError, RuntimeError):
-            return math.nan
-        trusted = beyond[-1].outcome in ("converged", "hull")
-        return centre + distance * scale if trusted else math.nan
+            for _ in range(4):
+                distance = self._crossing()
+                if math.isinf(distance):
+                    return math.copysign(math.inf, self.scale)
+                if self.outside is None or self.outside.outcome not in ("converged", "hull"):
+                    break
+                if not self.profile.distant(self.cutoff) or self.excess(distance + 1e-5, True) > 0:
+                    return self.centre + distance * self.scale
+        except (_Unverified, ValueError, RuntimeError):
+            pass
+        return math.nan
 
 
 def _solve_along(factor: Array, right: Array, fixed: Constraints | None) -> Array:

@@ -337,6 +337,10 @@ class BaseMomentModel(DataModel):
                 raise InputError(
                     f"cv must be at most half the {problem.moments.nobs} independent rows; got {cv}."
                 )
+            if problem.moments.nobs < 5:
+                raise InputError(
+                    f"Selection needs at least 5 independent rows; got {problem.moments.nobs}."
+                )
             estimate = model._penalized(
                 problem, settings, tuning, automatic, start_params is not None
             )

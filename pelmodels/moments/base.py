@@ -151,6 +151,10 @@ class Point(ABC):
         mixed = self.values.columns(rows).cross(second, directional)
         return self.jacobian(first, rows, cols) - mixed, -gram(directional, np.sqrt(second))
 
+    def expected(self) -> "Point":
+        """Return this point with any terms of mean zero left out of its Jacobian, for covariances."""
+        return self
+
     def spread(self) -> Array:
         """Return the standard deviation of each moment, where that can serve as its unit."""
         weights = self.moments.weights

@@ -1,5 +1,6 @@
 """Quadratic inference functions: a block of moments for each basis matrix."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -79,6 +80,13 @@ class LongitudinalPoint(Point):
         if self.moments.family is None:
             return np.zeros(len(self._eta)), np.full(len(self._eta), -1.0)
         return self.moments.family.slopes(self._eta, self.moments.response)
+
+    def expected(self) -> Point:
+        # As in GEE. The terms in the residuals are noise, which moments that are nearly dependent
+        # magnify into standard errors several times too small.
+        twin = copy.copy(self)
+        twin._slopes = np.zeros(len(self._a)), -self._a
+        return twin
 
     def _indices(self, lam: Array) -> list[Array]:
         design = self.moments.design

@@ -27,7 +27,18 @@ class Wrapper(Moments):
         return twin
 
 
-class WrappedPoint(Point):
+class OuterPoint(Point):
+    """A point that is built on another."""
+
+    inner: Point
+
+    def expected(self) -> Point:
+        twin = copy.copy(self)
+        twin.inner = self.inner.expected()
+        return twin
+
+
+class WrappedPoint(OuterPoint):
     """A point that passes derivatives on to the inner point, with λ and the weights mapped."""
 
     def __init__(self, moments: Moments, inner: Point, values: Values) -> None:
@@ -126,7 +137,7 @@ class Restricted(Wrapper):
         return RestrictedPoint(self, theta, self.inner.at(self._full(theta)))
 
 
-class RestrictedPoint(Point):
+class RestrictedPoint(OuterPoint):
     moments: Restricted
 
     def __init__(self, moments: Restricted, theta: Array, inner: Point) -> None:

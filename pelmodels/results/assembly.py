@@ -193,7 +193,7 @@ def _problems(
         found.append((RedundantMomentsWarning, message, not model._redundancy_expected))
     if (exact := estimate.reduction.exact).size:
         message = (
-            "Moments with no variance, as from a dummy for a single row, were dropped: "
+            "Moments with no variance, or that a single row carries, were dropped: "
             f"{listing(names[j] for j in exact)}. A parameter that only they determine fits its rows "
             "exactly, and its standard error leaves out their noise."
         )

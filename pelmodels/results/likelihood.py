@@ -155,8 +155,7 @@ class Subspace:
         if self.projected is not None:
             scale, df_resid = self.projected.scale, self.projected.df_resid
         if options.calibration in ("bartlett", "bootstrap"):
-            inflation = 1.0 if self.projected is None else self.projected.inflation
-            draws = inflation * laws.bootstrap(self.fit, list(contrasts), options.resampling)
+            draws = scale * laws.bootstrap(self.fit, list(contrasts), options.resampling)
             found = [
                 resampled(options.calibration, d, len(c))
                 for d, c in zip(draws.T, contrasts, strict=True)

@@ -55,7 +55,8 @@ def overid_test(
         return HypothesisTest(
             name, math.inf, 0.0, df, note="zero is outside the convex hull of the moments"
         )
-    _require_convergence(results)
+    if not results.converged:
+        return HypothesisTest(name, math.nan, math.nan, max(df, 0), note="the fit did not converge")
     if df <= 0:
         return HypothesisTest(name, 0.0, math.nan, 0, note=_NOTHING)
     solution = fit.unpenalized

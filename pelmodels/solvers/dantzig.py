@@ -11,40 +11,78 @@ from pelmodels.moments.base import Point
 # A Jacobian with at most this many cells is formed once; a larger one is read in slices.
 _DENSE = 300_000
 _BATCH = 25
-# The cost of missing a constraint. It keeps every restricted program feasible, and its duals
-# then point to the columns that would help.
-_ELASTIC = 1e4
+# τ is itself a variable, at this price above the value asked for. That raises it where the program
+# is infeasible, or so nearly so that the row would be mostly noise, in the same solve.
+TAU_PRICE = 50.0
+# The price of missing an exact constraint keeps every restricted program feasible.
+_EXACT_PRICE = 1e7
 
 
 class StandardJacobian:
-    """Γ with rows over the moments' standard deviations and columns over the parameters' scales."""
+    """Γ with rows over the moments' standard deviations and columns over the parameters' scales.
 
-    def __init__(self, point: Point, spread: Array, scales: Array, dense: bool = False) -> None:
-        self.point, self.spread = point, spread
+    Parameters
+    ----------
+    directions : ndarray, optional
+        Directions V in θ. The matrix is then (I − P)Γ, with P the projection on ΓV, so that
+        `complete` turns any row into one that is insensitive to them.
+    """
+
+    def __init__(
+        self, point: Point, spread: Array, scales: Array, directions: Array | None = None
+    ) -> None:
+        self.point, self.spread, self.weights = point, spread, point.moments.weights
         self.scales = np.where(scales > 0, scales, 1.0)
         self.shape = len(spread), len(scales)
-        self.weights, self.matrix = point.moments.weights, None
-        if dense or self.shape[0] * self.shape[1] <= _DENSE:
+        self.matrix = None
+        self.removed, self.loadings = np.zeros((self.shape[0], 0)), np.zeros((0, self.shape[1]))
+        if not point.moments.analytic or self.shape[0] * self.shape[1] <= _DENSE:
             self.matrix = point.jacobian(self.weights) / spread[:, None] / self.scales
+        if directions is not None and directions.size:
+            self._deflate(directions)
+
+    def _deflate(self, directions: Array) -> None:
+        removed = np.linalg.qr(np.array([self.right(v * self.scales) for v in directions.T]).T)[0]
+        loadings = np.array([self.left(column) for column in removed.T])
+        # What is left of a parameter's own entry is its new unit, as a partial variance would be.
+        shrink, owners = np.ones(self.shape[1]), self.point.moments.owners
+        if self.matrix is not None:
+            self.matrix -= removed @ loadings
+            shrink = np.abs(self.matrix).max(axis=0)
+        if owners is not None:
+            explained = np.abs(np.einsum("kf,fk->k", removed[owners], loadings))
+            shrink = np.where(owners >= 0, 1 - explained, 1.0)
+        shrink = np.sqrt(np.clip(shrink, 1e-4, 1))
+        self.removed, self.loadings, self.scales = removed, loadings / shrink, self.scales * shrink
+        if self.matrix is not None:
+            self.matrix /= shrink
 
     def block(self, rows: Array, cols: Array) -> Array:
         if self.matrix is not None:
             return self.matrix.take(rows, 0).take(cols, 1)
         block = self.point.jacobian(self.weights, rows, cols)
-        return block / self.spread[rows, None] / self.scales[cols]
+        block = block / self.spread[rows, None] / self.scales[cols]
+        return block - self.removed[rows] @ self.loadings[:, cols]
 
     def left(self, a: Array) -> Array:
         """Return Γ′a."""
         if self.matrix is not None:
             used = np.flatnonzero(a)
             return a[used] @ self.matrix[used]
-        return self.point.gradient(a / self.spread, self.weights) / self.scales
+        whole = self.point.gradient(a / self.spread, self.weights) / self.scales
+        return whole - (a @ self.removed) @ self.loadings
 
     def right(self, y: Array) -> Array:
         """Return Γ y."""
         if self.matrix is not None:
-            return self.matrix @ y
-        return self.point.slope(y / self.scales, self.weights) / self.spread
+            used = np.flatnonzero(y)
+            return self.matrix[:, used] @ y[used]
+        whole = self.point.slope(y / self.scales, self.weights) / self.spread
+        return whole - self.removed @ (self.loadings @ y)
+
+    def complete(self, a: Array) -> Array:
+        """Return the weights of the original moments that a row stands for."""
+        return (a - self.removed @ (a @ self.removed)) / self.spread
 
 
 @dataclass
@@ -57,41 +95,46 @@ class Row:
 
 
 class _Program:
+    """The restricted program. Its columns are τ, the elastic pairs, and a pair for each moment."""
+
     def __init__(
-        self, jacobian: StandardJacobian, target: Array, loose: Array, other: Array | None
+        self,
+        jacobian: StandardJacobian,
+        target: Array,
+        tau: float,
+        exact: Array,
+        other: Array | None,
     ) -> None:
         import highspy
 
-        self.jacobian, self.target, self.loose, self.other = jacobian, target, loose, other
-        self.highs = highspy.Highs()
-        for option, value in (
-            ("output_flag", False),
-            ("presolve", "off"),
-            ("simplex_scale_strategy", 0),
-        ):
-            self.highs.setOptionValue(option, value)
-        self.params = np.zeros(0, dtype=int)
-        self.moments = np.zeros(0, dtype=int)
-        # Where each moment's positive part lies among the columns; the negative one follows it.
-        self.places = np.zeros(0, dtype=int)
+        self.jacobian, self.target, self.other = jacobian, target, other
+        self.highs = highs = highspy.Highs()
+        for option in (("output_flag", False), ("presolve", "off"), ("simplex_scale_strategy", 0)):
+            highs.setOptionValue(*option)
+        self.params, self.moments = exact, np.zeros(0, dtype=int)
         self.extra = int(other is not None)
-        if other is not None:
-            self.highs.addRow(0.0, 0.0, 0, np.zeros(0, np.int32), np.zeros(0))
+        values = np.concatenate([np.zeros(self.extra), target[exact]])
+        nothing = np.zeros(0, np.int32)
+        highs.addRows(
+            len(values), values, values, 0, np.zeros(len(values), np.int32), nothing, nothing
+        )
+        highs.addCol(TAU_PRICE, tau, np.inf, 0, nothing, nothing)
+        rows = np.repeat(np.arange(self.extra, len(values), dtype=np.int32), 2)
+        self._add_pairs(_EXACT_PRICE, len(exact), rows, np.tile([1.0, -1.0], len(exact)))
+        self.first = highs.getNumCol()
 
-    def _bounds(self, params: Array, tau: float) -> tuple[Array, Array]:
-        return self.target[params] - tau * self.loose[params], self.target[
-            params
-        ] + tau * self.loose[params]
-
-    def add_constraints(self, params: Array, tau: float) -> None:
-        count, first = len(params), self.highs.getNumRow()
-        block = self.jacobian.block(self.moments, params).T
-        index = np.tile(np.concatenate([self.places, self.places + 1]), count).astype(np.int32)
-        starts = np.arange(count, dtype=np.int32) * 2 * len(self.moments)
-        values = np.hstack([block, -block]).ravel()
-        self.highs.addRows(count, *self._bounds(params, tau), len(values), starts, index, values)
-        rows = np.repeat(np.arange(first, first + count, dtype=np.int32), 2)
-        self._add_pairs(_ELASTIC, count, rows, np.tile([1.0, -1.0], count))
+    def add_constraints(self, params: Array, signs: Array) -> None:
+        """Add sign·(Γ′a − target) ≤ τ, or its mirror image so that all rows share one sign."""
+        count, width = len(params), 2 * len(self.moments)
+        values = np.empty((count, 1 + width))
+        values[:, 0] = -signs
+        values[:, 1::2] = self.jacobian.block(self.moments, params).T
+        values[:, 2::2] = -values[:, 1::2]
+        index = np.tile(np.append(0, self.first + np.arange(width)), count).astype(np.int32)
+        bound = self.target[params]
+        lower, upper = np.where(signs > 0, -np.inf, bound), np.where(signs > 0, bound, np.inf)
+        starts = np.arange(count, dtype=np.int32) * (1 + width)
+        self.highs.addRows(count, lower, upper, values.size, starts, index, values.ravel())
         self.params = np.concatenate([self.params, params])
 
     def add_moments(self, moments: Array) -> None:
@@ -99,48 +142,33 @@ class _Program:
         if self.other is not None:
             block = np.column_stack([self.other[moments], block])
         count, height = block.shape
-        places = self.highs.getNumCol() + 2 * np.arange(count)
         rows = np.tile(np.arange(height, dtype=np.int32), 2 * count)
         self._add_pairs(1.0, count, rows, np.hstack([block, -block]).ravel())
-        self.moments, self.places = (
-            np.concatenate([self.moments, moments]),
-            np.concatenate([self.places, places]),
-        )
+        self.moments = np.concatenate([self.moments, moments])
 
     def _add_pairs(self, cost: float, count: int, rows: Array, values: Array) -> None:
-        width = 2 * count
-        starts = np.arange(width, dtype=np.int32) * (len(rows) // width)
-        self.highs.addCols(
-            width,
-            np.full(width, cost),
-            np.zeros(width),
-            np.full(width, np.inf),
-            len(rows),
-            starts,
-            rows,
-            values,
-        )
+        if width := 2 * count:
+            starts = np.arange(width, dtype=np.int32) * (len(rows) // width)
+            bounds = np.zeros(width), np.full(width, np.inf)
+            self.highs.addCols(
+                width, np.full(width, cost), *bounds, len(rows), starts, rows, values
+            )
 
-    def set_tau(self, tau: float) -> None:
-        for place, (lower, upper) in enumerate(zip(*self._bounds(self.params, tau), strict=True)):
-            self.highs.changeRowBounds(place + self.extra, lower, upper)
-
-    def solve(self, seconds: float) -> tuple[Array, Array]:
-        """Return the restricted optimum, and each moment's price under its duals."""
+    def solve(self, seconds: float) -> tuple[Array, float, Array, bool]:
+        """Return the restricted optimum, its τ, the moments' prices, and whether it was reached."""
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         self.highs.run()
         solution = self.highs.getSolution()
         columns, duals = np.array(solution.col_value), np.array(solution.row_dual)
-        a, y = np.zeros(self.jacobian.shape[0]), np.zeros(self.jacobian.shape[1])
-        a[self.moments] = columns[self.places] - columns[self.places + 1]
-        y[self.params] = duals[self.extra :]
-        prices = self.jacobian.right(y)
-        return a, prices if self.other is None else prices + duals[0] * self.other
+        a = np.zeros(self.jacobian.shape[0])
+        a[self.moments] = columns[self.first :: 2] - columns[self.first + 1 :: 2]
+        y = np.bincount(self.params, duals[self.extra :], self.jacobian.shape[1])
+        prices = self.jacobian.right(y) + (0 if self.other is None else duals[0] * self.other)
+        return a, float(columns[0]), prices, self.highs.getModelStatus().name == "kOptimal"
 
 
-def _largest(excess: Array, taken: Array) -> Array:
-    excess[taken] = 0
-    found = np.flatnonzero(excess > 1e-7)
+def _largest(excess: Array) -> Array:
+    found = np.flatnonzero(excess > 1e-6)
     if len(found) > _BATCH:
         found = np.sort(found[np.argpartition(-excess[found], _BATCH)[:_BATCH]])
     return found
@@ -158,6 +186,8 @@ def solve_row(
 
     Parameters
     ----------
+    tau : float
+        The least τ; see `TAU_PRICE`.
     exact : ndarray, optional
         Parameters whose constraints must hold with τ = 0.
     orthogonal_to : ndarray, optional
@@ -168,39 +198,33 @@ def solve_row(
     Returns
     -------
     Row or None
-        None if no τ is feasible, because the exact constraints are not.
+        None if no row meets the exact constraints and still responds to the target.
     """
     deadline = time.monotonic() + seconds
-    k, loose = int(np.argmax(np.abs(target))), np.ones(jacobian.shape[1])
     exact = np.zeros(0, dtype=int) if exact is None else exact
-    loose[exact] = 0.0
-    program, first = _Program(jacobian, target, loose, orthogonal_to), np.union1d(exact, [k])
-    program.add_constraints(first, tau)
-    seeds = np.argsort(-np.abs(jacobian.right(target)), kind="stable")[:10]
+    program = _Program(jacobian, target, tau, exact, orthogonal_to)
+    k = np.argmax(np.abs(target), keepdims=True)
+    program.add_constraints(k, -np.sign(target[k]))
+    seeds = _largest(np.abs(jacobian.right(target)))
     if (owners := jacobian.point.moments.owners) is not None:
-        seeds = np.union1d(seeds, owners[first][owners[first] >= 0])
+        own = owners[np.append(exact, k)]
+        seeds = np.union1d(seeds, own[own >= 0])
     program.add_moments(seeds)
     best: Row | None = None
     while True:
-        a, prices = program.solve(max(deadline - time.monotonic(), 0.05))
-        gaps = np.abs(jacobian.left(a) - target)
-        on_target = gaps[exact].max(initial=0.0) < 1e-6
-        reached = float((gaps * loose).max())
-        if on_target and (best is None or reached < best.tau):
-            best = Row(a, max(reached, tau), False)
-        constraints = _largest(gaps - tau * loose, program.params)
-        moments = _largest(np.abs(prices) - 1, program.moments)
-        if moments.size == 0 and (reached > tau + 1e-6 or not on_target) and constraints.size == 0:
-            if tau > 1e3 or (loose[k] and tau >= 0.9) or not loose[program.params].any():
-                return best
-            tau = tau * 1.25 if tau < 1 else tau * 4
-            tau = min(tau, 0.9) if loose[k] else tau
-            program.set_tau(tau)
-        elif moments.size == 0 and constraints.size == 0:
-            return Row(a, tau, True)
-        if time.monotonic() > deadline:
+        a, allowed, prices, solved = program.solve(max(deadline - time.monotonic(), 0.05))
+        gaps = jacobian.left(a) - target
+        usable = np.abs(gaps[exact]).max(initial=0.0) < 1e-5 and (gaps + target) @ target > 1e-3
+        gaps[exact], prices[program.moments] = 0, 0
+        params, moments = _largest(np.abs(gaps) - allowed), _largest(np.abs(prices) - 1)
+        if solved and params.size == 0 and moments.size == 0:
+            return Row(a, allowed, True) if usable else None
+        reached = max(float(np.abs(gaps).max()), tau)
+        if usable and (best is None or reached < best.tau):
+            best = Row(a, reached, False)
+        if not solved or time.monotonic() > deadline:
             return best
         if moments.size:
             program.add_moments(moments)
-        if constraints.size:
-            program.add_constraints(constraints, tau)
+        if params.size:
+            program.add_constraints(params, np.sign(gaps[params]))

@@ -22,7 +22,7 @@ from pelmodels.solvers.terms import PenaltyTerm
 # The automatic grids, in units of √(log p / n) and √(log r / n). Noise alone takes the largest
 # standardised mean of a moment to about 1.4 of the latter.
 _LEVELS = 0.25 * 1.5 ** np.arange(8)
-_MOMENT_LEVELS = np.array([4.0, 2.0, 1.4, 1.0])
+_MOMENT_LEVELS = np.array([4.0, 2.0, 1.4])
 _UNANCHORED_LEVELS = np.array([1.4, 1.0, 0.7, 0.5])
 
 
@@ -87,10 +87,9 @@ def _search(
                 solutions[j, k] = sieve(solution, tuning.max_nonzero, method.control)
                 state = solution.state if healthy else state
                 if stop and k == 0:
-                    size = row.moments.size
-                    control = dataclasses.replace(
-                        control, ceiling=2 * state.statistic + max(size, 40)
-                    )
+                    # No criterion pays this much for dropping a few terms.
+                    price = criteria.complexity("ebic", 1, row.moments.size, len(theta))
+                    control = dataclasses.replace(control, ceiling=2 * state.statistic + 3 * price)
     return solutions
 
 

@@ -4,12 +4,18 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
+from pelmodels.moments.values import Values
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 
 
 def whitener(moments: Moments, theta: Array, ridge: float) -> Array:
-    """Return the Cholesky factor of Ω(θ), with a ridge relative to its diagonal."""
-    second = moments.at(theta).values.gram(moments.weights)
+    """Return the Cholesky factor of about Ω(θ), with a ridge relative to its diagonal."""
+    values = moments.at(theta).values
+    if values.factor is not None:
+        # A small residual would earn its row more weight, and so shrink further at the next step.
+        squares = values.factor**2
+        values = Values(values.base, np.sqrt(squares + 0.05 * (moments.weights @ squares)))
+    second = values.gram(moments.weights)
     second[np.diag_indices_from(second)] *= 1 + ridge
     return firm_cholesky(second)
 
@@ -19,7 +25,7 @@ def weighted_gmm(moments: Moments, theta: Array, factor: Array, maxiter: int = 1
     point, weights = moments.at(theta), moments.weights
     residual, damping = half_solve(factor, point.values.mean(weights)), 0.0
     for _ in range(1 if moments.linear else maxiter):
-        slopes = half_solve(factor, point.jacobian(weights))
+        slopes = half_solve(factor, point.expected().jacobian(weights))
         normal, gradient = slopes.T @ slopes, slopes.T @ residual
         if not np.isfinite(normal).all():
             break

@@ -138,13 +138,18 @@ def solve_dual(
         while not trial.value >= dual.value + 1e-4 * length * decrement - 1e-14:
             length *= 0.3
             if length < 1e-14:
-                return dual.failed("stalled")
+                return _given_up(dual, watch_hull)
             trial = evaluate(dual.lam + length * step, dual.v + length * change)
         dual, last = trial, decrement
         taken = (length * step, gradient) if reuse > 0.01 else None
         if length < 1:
             factor = None
-    return dual.failed("stalled")
+    return _given_up(dual, watch_hull)
+
+
+def _given_up(dual: Dual, watch_hull: bool) -> Dual:
+    """Rounding ends the run along a face of the hull before λ is large enough to prove it."""
+    return dual.failed("hull" if watch_hull and dual.v.max() > 1e5 else "stalled")
 
 
 def _separates(divergence: Divergence, dual: Dual, weights: Array) -> bool:

@@ -85,6 +85,8 @@ class State:
         self._two_stage = objective.divergence.two_stage and objective.ridge is None
         if self._two_stage and self.feasible:
             self.value = float(objective.moments.weights @ dual.v) - dual.value
+        # Some parameters, and the second derivatives of g that the steps so far imply for them.
+        self.learnt: tuple[Array, Array] | None = None
         self._expansion: tuple[bytes, Expansion] | None = None
 
     @property

@@ -93,6 +93,7 @@ class _Newton:
     ) -> None:
         self.objective, self.control, self.constraints = objective, control, constraints
         self.damping = 0.0
+        self.inherited: tuple[Array, Array] | None = None
         # The last working set, θ and expansion, and the curvature learnt from them.
         self.memory: tuple[Array, Array, Expansion, Array] | None = None
 
@@ -131,7 +132,8 @@ class _Newton:
             if trial is None:
                 if self.damping > 1e6:
                     return Solution(objective, state, "stalled", iterations)
-                self.damping, self.memory = max(100 * self.damping, 1e-4), None
+                self.damping = max(100 * self.damping, 1e-4)
+                self.memory = self.inherited = state.learnt = None
                 continue
             state, last, survey = trial, distance, objective.moments.analytic
             if state.statistic > control.ceiling:
@@ -152,7 +154,7 @@ class _Newton:
     def _hessian(self, state: State, cols: Array, local: Expansion) -> Array:
         hessian = local.hessian
         if not self.objective.moments.curved:
-            learnt = self._learn(state.theta[cols], cols, local)
+            learnt = self._learn(state, cols, local)
             if cholesky(hessian + learnt) is not None:
                 hessian = hessian + learnt
         if self.constraints is not None and cholesky(hessian) is None:
@@ -173,9 +175,14 @@ class _Newton:
             scale, floor = np.maximum(scale, self.objective.penalty.scales[cols] ** 2), 1e-9
         return hessian + np.diag((self.damping + floor) * scale)
 
-    def _learn(self, theta: Array, cols: Array, local: Expansion) -> Array:
+    def _learn(self, state: State, cols: Array, local: Expansion) -> Array:
         """Estimate the second derivatives of g, which the expansion lacks, by SR1 updates."""
-        learnt = np.zeros_like(local.hessian)
+        theta, learnt = state.theta[cols], np.zeros_like(local.hessian)
+        if self.memory is None and state.learnt is not None:
+            self.inherited = state.learnt
+        if self.inherited is not None:
+            _, mine, theirs = np.intersect1d(cols, self.inherited[0], True, return_indices=True)
+            learnt[np.ix_(mine, mine)] = self.inherited[1][np.ix_(theirs, theirs)]
         if self.memory is not None and np.array_equal(self.memory[0], cols):
             _, before, previous, learnt = self.memory
             step = theta - before
@@ -187,6 +194,7 @@ class _Newton:
             ):
                 learnt = learnt + np.outer(rest, rest) / (rest @ step)
         self.memory = cols, theta, local, learnt
+        self.inherited = state.learnt = cols, learnt
         return learnt
 
     def _propose(

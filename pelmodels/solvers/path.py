@@ -13,7 +13,7 @@ from pelmodels.solvers import criteria
 from pelmodels.solvers.gmm import iterated_gmm, whitener
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 from pelmodels.solvers.objective import Objective, State
-from pelmodels.solvers.outer import Control, Solution, minimize
+from pelmodels.solvers.outer import Control, Solution, minimize, minimize_model
 from pelmodels.solvers.reduction import whitened_jacobian
 from pelmodels.solvers.settings import (
     FEW_ROWS,
@@ -126,13 +126,29 @@ def _better(challenger: Solution, holder: Solution) -> bool:
     return not holder.converged or challenger.total < holder.total - margin
 
 
+def _leads_back(start: State, known: Solution) -> bool:
+    """Whether a descent from a nearby start would, by the quadratic model, end at a known minimum."""
+    state, term = known.state, known.objective.penalty
+    assert term is not None
+    if np.array_equal(np.sign(start.theta), np.sign(state.theta)):
+        return True
+    cols = support_of(state.theta, term)
+    if start.value - state.value > 0.05 or np.count_nonzero(start.theta) > np.count_nonzero(
+        start.theta[cols]
+    ):
+        return False
+    local, theta = state.expand(cols), start.theta[cols]
+    gradient = local.gradient + local.outer @ (theta - state.theta[cols])
+    end, _ = minimize_model(local.outer, gradient, theta, term.on(cols))
+    return bool(np.array_equal(np.sign(end), np.sign(state.theta[cols])))
+
+
 def sweep_back(solutions: list[Solution], control: Control) -> list[Solution]:
     """Come down the levels from the sparse end, and keep the lower of the two minima at each."""
     solutions = list(solutions)
     for k in reversed(range(len(solutions) - 1)):
         above, here = solutions[k + 1], solutions[k]
-        same = np.array_equal(np.sign(above.state.theta), np.sign(here.state.theta))
-        if above.converged and not (same and here.converged):
+        if above.converged and not (here.converged and _leads_back(above.state, here)):
             challenger = minimize(here.objective, above.state, control)
             solutions[k] = challenger if _better(challenger, here) else here
     return solutions

@@ -71,7 +71,7 @@ def whitened_jacobian(moments: Moments, theta: Array) -> Array:
     """Return Ω^(−1/2) Γ."""
     point = moments.at(theta)
     factor = firm_cholesky(point.values.gram(moments.weights))
-    return half_solve(factor, point.jacobian(moments.weights))
+    return half_solve(factor, point.expected().jacobian(moments.weights))
 
 
 def nearby(moments: Moments, theta: Array) -> Values:
@@ -125,28 +125,29 @@ def reduce(moments: Moments, theta: Array) -> Reduction:
         return result
     generic = nearby(moments, theta)
     triangle = generic.triangle(weights)
-    kept = independent_columns(triangle, RANK_TOL)
+    # Instruments have the same rank under any residuals, and show it more sharply without them.
+    plain = triangle if generic.factor is None else Values(generic.base).triangle(weights)
+    kept = independent_columns(plain, RANK_TOL)
+    kept = kept[independent_columns(triangle[:, kept], RANK_TOL / 1000)]
     result.redundant = np.setdiff1d(everything, kept)
     whitening = _inverse_root(triangle[:, kept])
-    generic, here = generic.columns(kept), moments.at(theta).values.columns(kept)
-
-    lone = _lone_rows(generic, weights, whitening)
-    _, sizes, directions = np.linalg.svd(here.triangle(weights) @ whitening)
-    lone_directions = generic.base[lone] @ whitening
-    still = np.vstack([lone_directions, directions[len(sizes) - (sizes < RANK_TOL).sum() :]]).T
-    found = independent_columns(still, 1e-4)
-    if not moments.linear and moments.owners is None:
-        # A curved function that vanishes in every row has lost a term, as b·xᶜ does at b = 0.
-        result.degenerate, found = bool((found >= len(lone)).any()), found[found < len(lone)]
-    equations = whitening @ still[:, found]
+    generic = generic.columns(kept)
+    equations, passing = _equations(moments.combine(kept), theta, generic, whitening)
     if equations.size:
         # The last moment of each equation goes, as the last of two equal columns does.
-        shares = equations * generic.rms(weights)[:, None]
-        shares = np.linalg.qr(shares)[0].T[:, ::-1]
+        shares = np.linalg.qr(equations * generic.rms(weights)[:, None])[0].T[:, ::-1]
         gone = len(kept) - 1 - independent_columns(shares, 1e-4, np.ones(len(kept)))
         result.exact = np.sort(kept[gone])
         _impose(result, moments.combine(kept), equations, np.delete(np.arange(len(kept)), gone))
         kept = np.delete(kept, gone)
+        # Moments that vanish only at this θ are back as soon as it moves, unless it cannot. And a
+        # curved function that vanishes in every row has lost a term, as b·xᶜ does at b = 0.
+        bound = moments.k_params - len(result.free)
+        result.degenerate = (
+            passing > bound if moments.linear else passing > 0 and moments.owners is None
+        )
+        if bound == 0:
+            result.redundant, result.exact = np.union1d(result.redundant, result.exact), _none()
 
     reduced = moments if len(kept) == len(everything) else moments.combine(kept)
     if result.basis is not None and result.offset is not None:
@@ -160,6 +161,30 @@ def reduce(moments: Moments, theta: Array) -> Reduction:
             result.whitening = _inverse_root(triangle)
             result.moments = reduced.combine(result.whitening)
     return result
+
+
+def _equations(
+    moments: Moments, theta: Array, generic: Values, whitening: Array
+) -> tuple[Array, int]:
+    """Return the combinations of moments that have no variance, and how many have none only at θ."""
+    if moments.k_moments == 0:
+        return np.zeros((0, 0)), 0
+    point, weights = moments.at(theta), moments.weights
+    lone = (generic.base[_lone_rows(generic, weights, whitening)] @ whitening).T
+    if lone.size:
+        # A row fits exactly only if some parameter serves it alone.
+        slopes = whitening.T @ point.jacobian(weights)
+        basis = np.linalg.qr(slopes[:, independent_columns(slopes, RANK_TOL)])[0]
+        lone = lone[
+            :, np.linalg.norm(basis.T @ lone, axis=0) > (1 - 1e-9) * np.linalg.norm(lone, axis=0)
+        ]
+    sizes = generic.rms(weights)
+    _, lengths, directions = np.linalg.svd(point.values.triangle(weights) / sizes)
+    vanishing = directions[(lengths >= RANK_TOL).sum() :].T / sizes[:, None]
+    elsewhere = np.linalg.norm(generic.triangle(weights) @ vanishing, axis=0) > 1e-4
+    candidates = np.hstack([whitening @ lone, vanishing])
+    found = independent_columns(candidates * sizes[:, None], 1e-4)
+    return candidates[:, found], int(elsewhere[found[found >= lone.shape[1]] - lone.shape[1]].sum())
 
 
 def _impose(result: Reduction, moments: Moments, equations: Array, rest: Array) -> None:

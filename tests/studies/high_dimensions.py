@@ -82,23 +82,19 @@ def example1(rng, n, p, design):
         errors = rng.standard_t(5, n) * np.sqrt(0.6 * (1 + x[:, 0] ** 2) / 2)
     res = pm.LinearModel(x @ theta + errors, x).fit_regularized()
     names = [*range(13), p // 2, p - 1]
-    return intervals(res, names, theta, nuisance="plugin" if design == "plugin" else "refit")
+    nuisances = ("refit", "plugin") if design == "paper" else ("refit",)
+    return [intervals(res, names, theta, nuisance=nuisance) for nuisance in nuisances]
 
 
 def coverage(study):
-    header("n", "p", "Design", "Nonzero, %", "Zero, %", "Lowest, %", "Median length")
+    header("n", "p", "Design", "Nuisance", "Nonzero, %", "Zero, %", "Lowest, %", "Median length")
     for n, p in ((50, 100), (100, 500)):
-        for design in ("paper", "plugin", "heteroskedastic t5", "AR(1)"):
-            hit, length = study.run(example1, n, p, design).transpose(1, 0, 2)
-            rates = percent(hit[:, :10].mean(axis=1)), percent(hit[:, 10:].mean(axis=1))
-            row(
-                n,
-                p,
-                design,
-                *rates,
-                f"{100 * hit.mean(axis=0).min():.1f}",
-                f"{np.nanmedian(length):.2f}",
-            )
+        for design in ("paper", "heteroskedastic t5", "AR(1)"):
+            results = study.run(example1, n, p, design).transpose(1, 2, 0, 3)
+            for nuisance, (hit, length) in zip(("refit", "plugin"), results, strict=False):
+                rates = percent(hit[:, :10].mean(axis=1)), percent(hit[:, 10:].mean(axis=1))
+                lowest = f"{100 * hit.mean(axis=0).min():.1f}"
+                row(n, p, design, nuisance, *rates, lowest, f"{np.nanmedian(length):.2f}")
 
 
 def many_instruments(rng, n, r, controls):
@@ -125,12 +121,16 @@ def instruments(study):
         )
 
 
+def compound_symmetry(times):
+    identity = np.eye(len(times))
+    return [identity, 0.5 + 0.5 * identity]
+
+
 def example2(rng, n, p):
     theta, x = padded(SPARSE, p), ar1(rng, 3 * n, p, 0.3)
     y = x @ theta + exchangeable(rng, n, 3, 0.5).ravel()
-    res = pm.LongitudinalModel(
-        y, x, groups=np.repeat(np.arange(n), 3), basis="exchangeable"
-    ).fit_regularized()
+    model = pm.LongitudinalModel(y, x, groups=np.repeat(np.arange(n), 3), basis=compound_symmetry)
+    res = model.fit_regularized()
     return [intervals(res, list(range(5)), theta, n_equations=count) for count in (1, 2)]
 
 

@@ -1,0 +1,157 @@
+"""The nuisance fit of a projection, and which of its parameters matter to a target."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import linalg
+
+from pelmodels._types import Array
+from pelmodels.moments.base import Moments
+from pelmodels.moments.values import Values
+from pelmodels.solvers import pilot
+from pelmodels.solvers.lasso import LassoPath, refit
+from pelmodels.solvers.linalg import firm_cholesky, independent_columns, solve
+
+# The lasso's level in units of σ√(log p / n): low enough to take in small coefficients.
+_LEVEL = 0.6
+
+
+def common_factors(design: Values, penalized: Array, count: float) -> Array:
+    """Return the directions in θ whose variance stands clear of what noise gives (p × factors)."""
+    lengths = design.rms(np.ones(design.shape[0]))
+    cols = np.flatnonzero(penalized & (lengths > 0))
+    directions = np.zeros((len(lengths), 0))
+    if len(cols) < 20:
+        return directions
+    matrix = design.columns(cols).dense() / lengths[cols]
+    wide = matrix.shape[0] < matrix.shape[1]
+    square = matrix @ matrix.T if wide else matrix.T @ matrix
+    most = int(min(count / 10, len(square) / 10, 10))
+    if most == 0:
+        return directions
+    sizes, vectors = linalg.eigh(square, subset_by_index=(len(square) - most, len(square) - 1))
+    # Independent columns reach (1 + √(p/n))², the edge of the Marchenko–Pastur law.
+    vectors = vectors[:, sizes > 1.5 * (1 + math.sqrt(len(cols) / count)) ** 2]
+    vectors = matrix.T @ vectors if wide else vectors
+    directions = np.zeros((len(lengths), vectors.shape[1]))
+    directions[cols] = vectors / np.linalg.norm(vectors, axis=0) / lengths[cols, None]
+    return directions
+
+
+class Nuisance:
+    """A generous fit of all parameters, from which a target can be moved.
+
+    A small coefficient that selection left out biases every interval, so the fit is a lasso at a
+    level that noise nearly reaches. It is not refitted: its residuals then keep the error of the
+    selection, which the interval must cover. Factors that the columns share go unpenalized, since
+    no sparse projection removes them. With few parameters all are fitted without a penalty.
+
+    Attributes
+    ----------
+    sparse : ndarray
+        The estimate without the factors' part.
+    theta : ndarray
+        The whole estimate.
+    directions : ndarray
+        The factors, as directions in θ.
+    members, free : ndarray
+        The parameters that move with a target, and those among them that are unpenalized.
+    """
+
+    def __init__(self, moments: Moments, theta: Array, support: Array, factors: Array) -> None:
+        regression, width = pilot.surrogate(moments, theta), len(theta)
+        linearized = regression.dispersion is not None
+        self.count = moments.size if linearized else regression.count
+        self.rows = moments.size if linearized else len(regression.response)
+        if width <= min(0.4 * moments.size, moments.k_moments):
+            factors = np.zeros(width)
+        self.free = np.flatnonzero(factors == 0)
+        self.directions = common_factors(regression.working(theta)[0], factors > 0, self.count)
+        dispersion = regression.dispersion
+        if dispersion is None:
+            residual = regression.working(refit(regression, support, theta))[1]
+            dispersion = residual @ residual * self.count / max(self.count - len(support), 1)
+
+        extra = self.directions.shape[1]
+        if extra:
+            design = np.asfortranarray(
+                np.hstack([regression.design, regression.design @ self.directions])
+            )
+            regression = dataclasses.replace(regression, design=design)
+        path = LassoPath(regression, np.pad(factors, (0, extra)), np.pad(theta, (0, extra)))
+        design = regression.working(path.null)[0]
+        self.fixed = np.append(self.free, width + np.arange(extra))
+        basis = np.linalg.qr(design.columns(self.fixed).dense())[0]
+        shared = design.cross(np.ones(len(basis)), basis)
+        lengths = np.sqrt(np.maximum(path.lengths**2 - (shared**2).sum(axis=1), 0))
+        path.usable &= lengths > 1e-6 * path.lengths
+        path.slopes = np.where(path.free, 0.0, lengths)
+        level = _LEVEL * math.sqrt(dispersion * math.log(max(width, 2)) / regression.count)
+        levels = level * 1.4 ** np.arange(6.0, -1, -1)
+        most = int((self.count + len(self.fixed)) / 2)
+        fitted = [path.null, *path.walk(levels, most)][-1]
+
+        self.sparse, self.theta = fitted[:width], fitted[:width] + self.directions @ fitted[width:]
+        self.members = np.union1d(self.free, np.flatnonzero(self.sparse))
+        self._design, self._basis = design, basis
+        self._lengths = np.where(path.usable, lengths, np.inf)[:width]
+
+    def neighbours(self, targets: Array) -> Array:
+        """Return the penalized parameters whose columns are plainly tied to a target's.
+
+        The lasso's shrinkage of these would pass into the target, so the projection must be exactly
+        orthogonal to them. Its few nonzero terms need less evidence than the many others.
+        """
+        width, found = len(self._lengths), []
+        evidence = np.full(width, 3 * math.log(max(width, 3)))
+        evidence[self.members] = 2 * math.log(max(len(self.members), 3))
+        for k in targets.tolist():
+            known = self._basis
+            if k in self.free:
+                known = np.linalg.qr(self._design.columns(self.fixed[self.fixed != k]).dense())[0]
+            residual = self._column(k, known)
+            for _ in range(int(self.count / 5)):
+                shares = (self._design.mean(residual)[:width] / self._lengths) ** 2
+                shares[targets] = 0
+                strength = self.count * shares / (residual @ residual) / evidence
+                j = int(np.argmax(strength))
+                if not strength[j] > 1:
+                    break
+                column = self._column(j, known)
+                column /= np.linalg.norm(column)
+                known, residual = (
+                    np.column_stack([known, column]),
+                    residual - column * (column @ residual),
+                )
+                found.append(j)
+                if residual @ residual < 1e-12 * self._lengths[j] ** 2:
+                    break
+        return np.unique(np.array(found, dtype=int))
+
+    def _column(self, k: int, basis: Array) -> Array:
+        column = self._design.columns(np.array([k])).dense()[:, 0]
+        return column - basis @ (column @ basis)
+
+    def moves(self, targets: Array, contrasts: Array) -> Array | None:
+        """Return the change in θ for a unit change in each target, with the members following."""
+        width = len(self.sparse)
+        others = np.setdiff1d(np.concatenate([self.members, self.fixed]), targets)
+        cols = np.concatenate([targets, others])
+        columns = self._design.columns(cols).dense()
+        kept = independent_columns(columns, 1e-6)
+        if not np.array_equal(kept[: len(targets)], np.arange(len(targets))):
+            return None
+        cols, columns = cols[kept], columns[:, kept]
+        contrasts = np.pad(contrasts, ((0, 0), (0, self.directions.shape[1])))
+        steps = solve(firm_cholesky(columns.T @ columns), contrasts[:, cols].T)
+        full = np.zeros((contrasts.shape[1], len(targets)))
+        full[cols] = np.linalg.solve((contrasts[:, cols] @ steps).T, steps.T).T
+        return full[:width] + self.directions @ full[width:]
+
+    def leverage(self, exact: Array, targets: Array) -> tuple[float, float]:
+        """Return the share of a residual's variance that fitting took, and the share of rows left."""
+        extra = self.directions.shape[1]
+        taken = (len(exact) + extra + len(targets)) / self.rows
+        used = (len(np.union1d(self.members, targets)) + extra) / self.rows
+        return min(taken, 0.9), max(1 - used, 0.1)
