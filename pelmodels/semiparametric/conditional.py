@@ -10,6 +10,8 @@ from pelmodels._types import Array
 from pelmodels.semiparametric.profile import Profile, finite_or_lowest, whiten
 from pelmodels.semiparametric.smoother import Smoother
 
+_FEWEST_ROWS = 5.0
+
 
 class ConditionalProfile(Profile):
     """The part that does not depend on the family."""
@@ -31,6 +33,12 @@ class ConditionalProfile(Profile):
         local = self.smoother.average(psi)
         total = np.log(local).sum() + (psi / local).sum() + self.nobs * log_unit
         return finite_or_lowest(-self.weight * total)
+
+    def held_out_loss(self) -> float:
+        """Return the loss in predicting each row from the others, at the pilot estimate."""
+        psi, _, _, log_unit = self.psi(self.pilot())
+        local = self.smoother.leave_one_out(psi, _FEWEST_ROWS)
+        return -finite_or_lowest(-np.mean(np.log(local) + psi / local) - log_unit)
 
     def _sensitivity(self, psi: Array, local: Array) -> Array:
         """The derivative of Σ (log m + ψ/m) in each ψᵢ."""
@@ -78,7 +86,7 @@ class NormalProfile(ConditionalProfile):
 
     weight = 0.5
     # An isolated row would be its own variance estimate, and the likelihood unbounded.
-    floor = 5.0
+    floor = _FEWEST_ROWS
 
     def __init__(self, endog: Array, exog: Array, positions: Array, constant: int | None) -> None:
         super().__init__(positions)

@@ -28,6 +28,9 @@ from pelmodels.semiparametric.rates import kernel_nuisance_rate
 from pelmodels.semiparametric.smoother import Smoother, silverman, spread
 
 _FAMILIES = ("exponential", "normal")
+_RULES = ("auto", "silverman", "cv")
+# The multiples of Silverman's bandwidth that cross-validation chooses from.
+_MULTIPLES = 2.0 ** np.arange(2, -4.1, -0.5)
 # The kernel weight of a row about five bandwidths away.
 _LEAST_WEIGHT = 1e-6
 
@@ -153,9 +156,10 @@ class KernelModel(BuiltinModel):
     smooth : array_like
         z. With a formula, also a column's name.
     family : {"exponential", "normal"}
-    bandwidth : float, optional
+    bandwidth : float, "silverman" or "cv", optional
         The kernel's standard deviation, in the units of z. By default Silverman's rule, which is
-        of the order n^(−1/5) that the theory asks for.
+        of the order n^(−1/5) that the theory asks for. "cv" takes the multiple of it, from 1/16
+        to 4, that best predicts each row from the others.
     missing : {"none", "raise", "drop"}
         Whether a missing value is an error, or drops its row.
 
@@ -182,7 +186,7 @@ class KernelModel(BuiltinModel):
         *,
         smooth: Any,
         family: str = "exponential",
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
         missing: str = "none",
     ) -> None:
         self.family = checks.choice("family", family, _FAMILIES)
@@ -200,31 +204,40 @@ class KernelModel(BuiltinModel):
             )
         else:
             self._require_identified_beside(self.smooth)
-        automatic = bandwidth is None or (
-            isinstance(bandwidth, str) and bandwidth.lower() == "auto"
-        )
-        self.bandwidth = (
-            silverman(self.smooth) if automatic else checks.number("bandwidth", bandwidth)
-        )
+        rule = "auto" if bandwidth is None else bandwidth
+        if isinstance(rule, str):
+            rule, self.bandwidth = checks.choice("bandwidth", rule, _RULES), silverman(self.smooth)
+        else:
+            self.bandwidth = checks.number("bandwidth", bandwidth)
         if np.ptp(self.smooth) > 1e12 * self.bandwidth:
             raise InputError(
                 f"smooth ({name!r}) spans more than 10^12 bandwidths of {self.bandwidth:.3g}. "
                 "Transform it, remove its outliers, or pass a larger bandwidth."
             )
+        if rule == "cv":
+            candidates = self.bandwidth * _MULTIPLES
+            with numerics(self.exog.size):
+                losses = [self._profile_at(width).held_out_loss() for width in candidates]
+            self.bandwidth = float(candidates[np.argmin(losses)])
 
     @classmethod
     def _absorbs_intercept(cls, options: dict[str, Any]) -> bool:
         return checks.choice("family", options.get("family", "exponential"), _FAMILIES) != "normal"
 
-    @property
-    def _positions(self) -> Array:
-        return (self.smooth - np.median(self.smooth)) / self.bandwidth
+    def _positions(self, bandwidth: float) -> Array:
+        return (self.smooth - np.median(self.smooth)) / bandwidth
+
+    def _profile_at(self, bandwidth: float) -> ConditionalProfile:
+        positions = self._positions(bandwidth)
+        if self.family == "normal":
+            return NormalProfile(self.endog, self.exog, positions, self._const_idx)
+        return ExponentialProfile(self.endog, self.exog, positions)
 
     @cached_property
     def _profile(self) -> ConditionalProfile:
+        profile = self._profile_at(self.bandwidth)
         if self.family == "normal":
-            return NormalProfile(self.endog, self.exog, self._positions, self._const_idx)
-        profile = ExponentialProfile(self.endog, self.exog, self._positions)
+            return profile
         rough = profile.design - profile.smoother.average(profile.design)
         if np.linalg.eigvalsh(rough.T @ rough)[0] < 1e-6:
             raise IdentificationError(
@@ -253,7 +266,7 @@ class KernelModel(BuiltinModel):
             return table | {"sums": profile.smoother.node_sums(psi[:, None]), "overall": psi.mean()}
         means = self.exog.mean(axis=0)
         # The square of the kernel is a kernel whose bandwidth is smaller by √2.
-        narrow = Smoother(np.sqrt(2) * self._positions)
+        narrow = Smoother(self._positions(self.bandwidth / np.sqrt(2)))
         return table | {
             "sums": profile.smoother.node_sums(
                 psi[:, None] * np.insert(self.exog - means, 0, 1, 1)

@@ -27,6 +27,8 @@ from pelmodels.semiparametric.profile import Coordinates, Profile, finite_or_low
 from pelmodels.semiparametric.results import ProfileResults
 
 _MAX_STEPS = 10_000
+# Differences of values cost the square of the width, so wider models use their derivatives.
+_NARROW = 5
 
 
 class ProfileModel(DataModel):
@@ -237,7 +239,7 @@ class ProfileModel(DataModel):
         central = checks.choice("differences", differences, ["central", "forward"]) == "central"
         maxiter, tol = checks.count("maxiter", maxiter), checks.number("tol", tol)
         runner = Runner(checks.jobs(n_jobs), checks.flag("progress", progress))
-        model = self if self._param_names else self._named_after(start, bounds)
+        model = self._with_names(start, bounds)
         rate = rates.fraction("initial_rate", initial_rate)
         nuisance_rate = rates.fraction("nuisance_rate", self.nuisance_rate)
 
@@ -252,7 +254,7 @@ class ProfileModel(DataModel):
             failure = ""
             if count is None:
                 climb.take_steps(min(theory.steps, maxiter), *plan, tol=tol)
-                failure = climb.converge(maxiter, tol)
+                failure = model._separation or climb.converge(maxiter, tol)
             else:
                 climb.take_steps(count, *plan)
             kind = start.lower() if isinstance(start, str) else "given"
@@ -266,7 +268,11 @@ class ProfileModel(DataModel):
 
     def _checked_construction(self, construction: str | None, profile: Profile) -> str:
         if construction is None:
-            return self._construction or ("analytic" if profile.has_hessian else "profile")
+            if self._construction and len(profile.coordinates.origin) <= _NARROW:
+                return self._construction
+            if profile.has_hessian:
+                return "analytic"
+            return "difference" if profile.has_score and self._construction else "profile"
         construction = checks.choice("construction", construction, rates.CONSTRUCTIONS)
         if not {"analytic": profile.has_hessian, "difference": profile.has_score}.get(
             construction, True
@@ -278,20 +284,28 @@ class ProfileModel(DataModel):
             )
         return construction
 
-    def _named_after(self, start: Any, bounds: Any) -> "ProfileModel":
-        """Return a copy whose parameters are those of the start values or the bounds."""
-        given = bounds if isinstance(start, str) else start
-        if given is None:
+    def _with_names(self, start: Any, bounds: Any) -> "ProfileModel":
+        """Return the model, or a copy of it that knows its parameters."""
+        # Subclasses in statsmodels' style extend exog_names.
+        names = self.data.param_names if self.data.xnames == self._param_names else self.data.xnames
+        if names and names == self._param_names:
+            return self
+        model, given = copy.copy(self), bounds if isinstance(start, str) else start
+        if not names and given is None:
             raise InputError(
                 "The number of parameters is unknown. Give the model exog or param_names, or give "
                 "fit() bounds or start values."
             )
-        model = copy.copy(self)
-        if hasattr(given, "keys") and all(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
-            model._param_names, model._labelled = _checked_names(list(given.keys())), True
-        else:
+        if (
+            not names
+            and hasattr(given, "keys")
+            and all(isinstance(key, str) for key in dict(given))
+        ):
+            names, model._labelled = list(dict(given)), True
+        elif not names:
             array = np.array(given, dtype=object, ndmin=2 if given is bounds else 1)
-            model._param_names = _checked_names([f"param{k + 1}" for k in range(len(array))])
+            names = [f"param{k + 1}" for k in range(len(array))]
+        model._param_names = _checked_names(names)
         model._attach()
         return model
 
@@ -311,7 +325,8 @@ class ProfileModel(DataModel):
             kind, cube = checks.choice("start", start, ["grid", "random"]), None
             if kind == "random" or box is not None or points is not None:
                 cube = starts.candidates(kind, len(names), self.nobs, rate, points, rng)
-            return starts.search(profile, cube, box, rate, points is None, runner)
+            refine = points is None and not self._separation
+            return starts.search(profile, cube, box, rate, refine, runner)
         params = checks.parameter_vector("start", start, names)
         point = profile.coordinates.point(params)
         value = profile.value(point)

@@ -129,6 +129,7 @@ class PartialSplineModel(BuiltinModel):
     def fit_regularized(
         self,
         *,
+        penalty: str = "adaptive_lasso",
         alpha: Any = None,
         criterion: str | None = None,
         gamma: float = 1.0,
@@ -143,13 +144,15 @@ class PartialSplineModel(BuiltinModel):
 
         Parameters
         ----------
+        penalty : {"adaptive_lasso", "lasso"}
+            The lasso has γ = 0.
         alpha : float or sequence of float, optional
             The level of the penalty, or the levels to choose from. By default a grid is chosen.
         criterion : {"bic", "abic", "ebic", "aic"}, optional
             What chooses the level; "bic" by default. "ebic" admits fewer false terms when there
             are many candidates.
         gamma : float
-            γ ≥ 0; 0 gives the plain lasso.
+            γ > 0, for the adaptive lasso.
         penalty_weights : dict or array_like, optional
             wₖ, by name or position; 1 by default, and 0 leaves a coefficient unpenalized.
 
@@ -161,7 +164,8 @@ class PartialSplineModel(BuiltinModel):
         criterion = checks.choice(
             "criterion", "bic" if criterion is None else criterion, lasso.CRITERIA
         )
-        gamma = checks.number("gamma", gamma, inclusive=True)
+        adaptive = checks.choice("penalty", penalty, ["adaptive_lasso", "lasso"]) != "lasso"
+        gamma = adaptive * checks.number("gamma", gamma)
         weights = _checked_weights(penalty_weights, self._param_names)
         levels = None if alpha is None else _checked_levels(alpha)
         with numerics(self.exog.size):

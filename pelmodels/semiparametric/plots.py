@@ -34,7 +34,7 @@ def iterates(gaps: pd.DataFrame, scaled: bool, required: int, ax: Any) -> Any:
         ax.plot(gaps.index, column.to_numpy(), "o-", markersize=3, linewidth=1.1, label=label)
     ax.axvline(required, color=ACCENT, linewidth=0.8, linestyle="--", label=f"k* = {required}")
     ax.locator_params(axis="x", integer=True)
-    label = "Iterate − estimate" + (", in standard errors" if scaled else "")
+    label = "Iterate − estimate" + (" (std. errors)" if scaled else "")
     return finish(ax, "Newton step", label, legend=True)
 
 

@@ -305,7 +305,7 @@ class ProfileResults(WaldResults):
             error = np.linalg.norm(rows @ ratio.frame)
             ends = np.asarray(self.conf_int(alpha, "wilks", positions))[0]
             low, high = 1.3 * np.where(np.isfinite(ends), ends - peak, [-4 * error, 4 * error])
-            gaps = np.concatenate([np.linspace(low, 0, 21), np.linspace(0, high, 21)[1:]])
+            gaps = np.concatenate([np.linspace(low, 0, 16), np.linspace(0, high, 16)[1:]])
             found = [ratio.statistic(rows, gap) for gap in gaps[:, None]]
         statistics = np.array([value if sound else np.nan for value, sound in found])
         wald = (gaps / error) ** 2

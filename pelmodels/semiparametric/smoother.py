@@ -63,6 +63,13 @@ class Smoother:
         sums += np.multiply.outer(self._lacking, values.mean(axis=0))
         return (sums.T / self._totals).T
 
+    def leave_one_out(self, values: Array, floor: float) -> Array:
+        """Average a positive vector over the other rows, made up to `floor` rows by its mean."""
+        sums = np.maximum(self._spread @ self.node_sums(values) - values, 0.0)
+        counts = self._totals - self._lacking - 1
+        totals = np.maximum(counts, floor)
+        return (sums + (totals - counts) * values.mean()) / totals
+
     def adjoint(self, values: Array) -> Array:
         """Apply the transpose of the smoother to a vector."""
         shares = values / self._totals

@@ -58,7 +58,7 @@ class PartialSplineResults(BuiltinResults):
 
     def _complete(self) -> None:
         super()._complete()
-        self.df_resid -= self.edf
+        self.df_resid = float(self.model._profile.df_resid) + len(self.params) - len(self._support)
 
     @classmethod
     def _function(cls, table: Table, points: Array) -> Array:
@@ -159,6 +159,7 @@ class SparseSplineResults(PartialSplineResults):
         params = solutions[best] * self._units
         WaldResults.__init__(self, model, params, support, self._units[support, None] * self._frame)
         self.alpha, self.criterion = float(levels[best]), criterion
+        self._penalty = "adaptive lasso" if gamma else "lasso"
         self.path = pd.DataFrame(
             {"alpha": levels, "df": df, "llf": llf, criterion: added - 2 * llf, "converged": solved}
         )
@@ -196,9 +197,11 @@ class SparseSplineResults(PartialSplineResults):
         weights = np.ones(len(self.params))
         weights[self._support] = 0.0
         with numerics():
-            results = SparseSplineResults(self.model, weights, 0.0, np.array([1e100]), "bic")
+            results = SparseSplineResults(
+                self.model, weights, 0.0, np.array([1e100]), self.criterion
+            )
         results.alpha = results.path["alpha"] = 0.0
-        results.criterion, results._notes = "", list(self._notes)
+        results._penalty, results._notes = "none (refit)", list(self._notes)
         return ResultsWrapper(results)
 
     def plot_path(self, *, ax: Any = None) -> Any:
@@ -218,7 +221,7 @@ class SparseSplineResults(PartialSplineResults):
 
     def _method_facts(self) -> list[tuple[str, str]]:
         return [
-            ("Penalty:", "adaptive lasso" if self.criterion else "none (refit)"),
+            ("Penalty:", self._penalty),
             ("Level alpha:", format_number(self.alpha)),
             ("Chosen by:", self.criterion.upper() if len(self.path) > 1 else "-"),
             ("Selected:", f"{len(self._support)} of {len(self.params)}"),

@@ -15,7 +15,7 @@ class Regression(pm.ProfileModel):
         return -len(resid) / 2 * (np.log(2 * np.pi * np.mean(resid**2)) + 1)
 
     def predict(self, params, exog=None):
-        return exog @ params
+        return (self.exog if exog is None else exog) @ params
 
 
 def frame(n=200, seed=0):

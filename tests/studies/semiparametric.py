@@ -164,7 +164,7 @@ def figures(reps):
 
     folder = Path(__file__).parents[2] / "docs" / "figures"
     for number, construction in enumerate(["analytic", "difference"], 1):
-        figure, axes = plt.subplots(1, 2, figsize=(7, 2.8), dpi=150, layout="constrained")
+        figure, axes = plt.subplots(1, 3, figsize=(9.5, 2.9), dpi=150, layout="constrained")
         for n in (150, 200, 250):
             paths = []
             for seed in range(reps):
@@ -179,18 +179,20 @@ def figures(reps):
             axes[0].plot(paths.mean(), "o-", markersize=3, label=f"n = {n}")
             axes[1].plot(np.sqrt(n) * paths.std(), "o-", markersize=3)
             gaps = paths.sub(paths[8], axis=0).abs().median() / paths[8].std()
+            axes[2].semilogy(gaps[:8].where(gaps > 1e-14), "o-", markersize=3)
             print(
                 f"{construction}, n = {n}: mean {paths[8].mean():.3f} ± {paths[8].sem():.3f}, "
                 f"√n sd {np.sqrt(n) * paths[8].std():.2f}; median distance from step 8 in sd, "
                 f"k = 0 to 4: {', '.join(f'{gap:.1g}' for gap in gaps[:5])}"
             )
-        labels = ["Mean of the estimate", "√n × standard deviation"]
-        for ax, label, target in zip(axes, labels, [1, np.sqrt(12)], strict=True):
-            name = "truth" if target == 1 else "efficiency bound"
-            ax.axhline(target, color="0.55", linewidth=0.8, linestyle="--", label=name)
+        for ax, name, level in [(axes[0], "truth", 1), (axes[1], "efficiency bound", np.sqrt(12))]:
+            ax.axhline(level, color="0.55", linewidth=0.8, linestyle="--", label=name)
+            ax.legend(fontsize=8, frameon=False)
+        labels = ["Mean of the estimate", "√n × standard deviation", "Distance from step 8, in sd"]
+        for ax, label in zip(axes, labels, strict=True):
             ax.set(xlabel="Newton step k", ylabel=label, xticks=range(9))
             ax.spines[["top", "right"]].set_visible(False)
-            ax.legend(fontsize=8, frameon=False)
+        axes[2].set_ylim(1e-14, 1)
         figure.suptitle(f'Construction {"I" * number} ("{construction}")', fontsize=10)
         figure.savefig(folder / f"cheng_{number}.png")
 
