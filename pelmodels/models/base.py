@@ -250,7 +250,7 @@ class BaseMomentModel(DataModel):
         penalty_weights: Any = None,
         max_nonzero: int | None = None,
         standardize: bool = True,
-        anchor: bool = True,
+        anchor: bool | None = None,
         cv: int = 5,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -289,9 +289,10 @@ class BaseMomentModel(DataModel):
         standardize : bool
             Penalize in units s and σ that make the fit free of each column's own. If False,
             s = σ = 1.
-        anchor : bool
+        anchor : bool, optional
             With a penalty on λ, exempt the moments that identify the pilot's nonzero parameters.
-            False is the estimator as Chang, Tang and Wu print it.
+            False is the estimator as Chang, Tang and Wu print it. The default is True, except
+            that cross-validation also tries fits that keep the shrinkage of its pilot.
         cv : int
             The number of folds for `criterion="cv"`.
         rng : int or Generator, optional
@@ -320,7 +321,7 @@ class BaseMomentModel(DataModel):
             max_nonzero=None
             if max_nonzero is None
             else checks.count("max_nonzero", max_nonzero, least=0),
-            anchor=checks.flag("anchor", anchor),
+            anchor=None if anchor is None else checks.flag("anchor", anchor),
             folds=checks.count("cv", cv, least=2),
             rng=checks.generator(rng),
             runner=Runner(checks.jobs(n_jobs), checks.flag("progress", progress)),

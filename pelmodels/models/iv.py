@@ -14,7 +14,7 @@ from pelmodels.exceptions import (
     listing,
     warn,
 )
-from pelmodels.inputs import syntax
+from pelmodels.inputs import checks, syntax
 from pelmodels.inputs.dataset import constant_column, gather
 from pelmodels.inputs.formulas import Evaluated
 from pelmodels.models.regression import RegressionModel
@@ -100,6 +100,7 @@ class IVModel(RegressionModel):
         bandwidth: float | str | None = None,
         kernel: str | None = None,
     ) -> None:
+        checks.given(endog=endog, exog=exog, instrument=instrument)
         matrices = {"exog": exog, "instrument": instrument}
         vectors = {"endog": endog, "freq_weights": freq_weights}
         dataset = gather(matrices, vectors, {"groups": groups}, missing=missing)

@@ -63,8 +63,7 @@ class RegressionModel(BaseMomentModel):
                 raise InputError(
                     f"exposure needs the log link; got {type(family.link).__name__}. Use offset."
                 )
-            if (self.exposure <= 0).any():
-                raise InputError(f"exposure must be above 0; got {self.exposure.min():g}.")
+            self._total_offset(None, self.exposure)
 
     def _quasi_family(self) -> Family | None:
         """Return the family for the solver, or None if the model is linear."""
@@ -79,6 +78,8 @@ class RegressionModel(BaseMomentModel):
         return Family(self.family, counts, _bounds(self.family))
 
     def _total_offset(self, offset: Array | None, exposure: Array | None) -> Array | float:
+        if exposure is not None and (exposure <= 0).any():
+            raise InputError(f"exposure must be above 0; got {np.nanmin(exposure):g}.")
         return (0.0 if offset is None else offset) + (0.0 if exposure is None else np.log(exposure))
 
     def _index_parts(

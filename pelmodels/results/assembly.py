@@ -102,7 +102,9 @@ def assemble(request: Request, estimate: Estimate, tuning: Tuning | None = None)
     vars(results)["_context"] = context
     results._cov_root = np.full((len(support), 1), np.nan)
     if solution.outcome in ("converged", "maxiter"):
-        results._cov_root = context.matrix @ covariance_root(context.selected, request.cov_type)
+        fit = context.identified
+        cov_type = request.cov_type if fit is context.selected else "efficient"
+        results._cov_root = context.matrix @ covariance_root(fit, cov_type)
     results._describe_fit()
     results._problems = []
     for category, message, loud in _problems(results, request, estimate):
@@ -207,6 +209,12 @@ def _problems(
             "The model may be misspecified, or the penalty too high; see plot_weights()."
         )
         found.append((ConcentrationWarning, message, True))
+    if results._context.identified is not results._context.selected:
+        message = (
+            "The moments kept do not determine the selected parameters, whose estimates stay shrunk. "
+            "The standard errors are those of a fit to their own moments."
+        )
+        found.append((InferenceWarning, message, False))
     if not np.isfinite(results._cov_root).all():
         message = (
             "Standard errors are NaN: the moments kept do not determine the selected parameters "

@@ -9,7 +9,8 @@ from pelmodels._types import Array
 from pelmodels.divergences import DIVERGENCES
 from pelmodels.inference.selected import Selected
 from pelmodels.moments.problem import Problem
-from pelmodels.solvers.objective import State
+from pelmodels.solvers.objective import Objective, State
+from pelmodels.solvers.pilot import identifying_moments, independent_moments
 from pelmodels.solvers.plain import unreduced
 from pelmodels.solvers.reduction import Reduction, reduce
 from pelmodels.solvers.settings import Method
@@ -79,6 +80,19 @@ class Context:
         return Selected(
             reduction.moments, self.method, objective, objective.evaluate(reduction.theta, lam)
         )
+
+    @cached_property
+    def identified(self) -> Selected:
+        """The fit, or if the moments that it kept cannot give a covariance, its parameters' own."""
+        fit = self.selected
+        if not self.doubly or fit.efficient.identified:
+            return fit
+        point = self.moments.at(self.theta)
+        own = fit.moments.combine(
+            independent_moments(point, identifying_moments(point, self.support))
+        )
+        objective = Objective(own, DIVERGENCES["cue"])
+        return Selected(own, Method(objective.divergence), objective, objective.evaluate(fit.theta))
 
     @cached_property
     def matrix(self) -> Array:

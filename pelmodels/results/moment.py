@@ -410,7 +410,7 @@ class MomentResults(WaldResults):
         """
         context = self._context
         with self._numerics():
-            fit = context.selected
+            fit = context.identified
             if not (self.converged and fit.efficient.identified):
                 raise UnsupportedError(
                     "Influence needs a converged fit with standard errors; see summary()."

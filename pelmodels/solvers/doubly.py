@@ -10,6 +10,7 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.moments.regression import Regression
+from pelmodels.parallel import Runner
 from pelmodels.solvers import criteria, pilot
 from pelmodels.solvers.lasso import LassoPath
 from pelmodels.solvers.objective import Objective, State
@@ -24,71 +25,81 @@ from pelmodels.solvers.terms import PenaltyTerm
 _LEVELS = 0.25 * 1.5 ** np.arange(8)
 _MOMENT_LEVELS = np.array([4.0, 2.0, 1.4])
 _UNANCHORED_LEVELS = np.array([1.4, 1.0, 0.7, 0.5])
+# For prediction: levels on θ, and levels on λ in units of the one that a lasso pilot just meets.
+_GENTLE_LEVELS = np.array([0.01, 0.04])
+_SHRINKING_LEVELS = np.array([1.001, 0.85])
+
+# An objective with its level on λ, and the levels on θ to try in it.
+Line = tuple[Objective, Array]
 
 
-def _objective(moments: Moments, theta: Array, method: Method, tuning: Tuning) -> Objective:
-    """Return the objective at level one, with the units and anchors of a pilot."""
+def _lines(
+    moments: Moments, theta: Array, method: Method, tuning: Tuning, lasso: bool
+) -> list[Line]:
+    """Return the grid, with the units and anchors of a pilot.
+
+    Anchors undo the shrinkage of a pilot that is a lasso, which predicts worse as often as better.
+    Such a pilot therefore gets lines without them too, where the level on λ keeps the shrinkage.
+    """
     point = moments.at(theta)
     spread = pilot.moment_units(point)
     natural = pilot.parameter_units(point, spread)
     scales = np.where(natural > 0, natural, 1.0) if tuning.scales is None else tuning.scales
     # A pilot's zero would otherwise get an infinite adaptive level.
-    sizes = np.maximum(
-        scales * np.abs(theta), scales / np.maximum(natural, 1e-300) / math.sqrt(moments.size)
+    sizes = scales * np.maximum(
+        np.abs(theta), 1 / np.maximum(natural, 1e-300) / math.sqrt(moments.size)
     )
     term = PenaltyTerm(tuning.penalty, scales, tuning.factors * tuning.penalty.adapt(sizes))
-    factors = np.ones(moments.k_moments)
-    if tuning.anchor:
-        own = pilot.identifying_moments(point, support_of(theta, term))
-        factors[pilot.independent_moments(point, own)] = 0
     units = spread if tuning.moment_scales is None else tuning.moment_scales
-    moment_term = PenaltyTerm(tuning.moment_penalty, units, factors)
-    return method.objective(moments, penalty=term, moment_penalty=moment_term)
 
-
-def _grids(moments: Moments, tuning: Tuning) -> tuple[Array, Array]:
     def rate(count: int) -> float:
         return math.sqrt(math.log(max(count, 3)) / moments.size)
 
-    levels = _LEVELS * rate(moments.k_params)
-    levels = levels / tuning.penalty.adapt(levels) / max(tuning.factors.max(), 1e-300)
-    moment_levels = (_MOMENT_LEVELS if tuning.anchor else _UNANCHORED_LEVELS) * rate(
-        moments.k_moments
-    )
-    if tuning.levels is not None or not tuning.factors.any():
-        levels = np.zeros(1) if tuning.levels is None else np.unique(tuning.levels)
-    if tuning.moment_levels is not None:
-        moment_levels = np.unique(tuning.moment_levels)[::-1]
-    return levels, moment_levels
+    def lines(anchored: Array | None, levels: Array, moment_levels: Array) -> list[Line]:
+        factors = np.ones(moments.k_moments)
+        if anchored is not None:
+            factors[
+                pilot.independent_moments(point, pilot.identifying_moments(point, anchored))
+            ] = 0
+        levels = levels * rate(moments.k_params)
+        levels = levels / tuning.penalty.adapt(levels) / max(tuning.factors.max(), 1e-300)
+        if tuning.levels is not None or not tuning.factors.any():
+            levels = np.zeros(1) if tuning.levels is None else np.unique(tuning.levels)
+        if tuning.moment_levels is not None:
+            moment_levels = np.unique(tuning.moment_levels)[::-1]
+        terms = [
+            PenaltyTerm(tuning.moment_penalty, units, factors, level) for level in moment_levels
+        ]
+        return [(method.objective(moments, penalty=term, moment_penalty=t), levels) for t in terms]
+
+    support, unit = support_of(theta, term), rate(moments.k_moments)
+    if tuning.anchor is False:
+        return lines(None, _LEVELS, _UNANCHORED_LEVELS * unit)
+    if not lasso or tuning.anchor or tuning.moment_levels is not None:
+        return lines(support, _LEVELS, _MOMENT_LEVELS * unit)
+    met = max(float(np.abs(point.values.mean(moments.weights) / units).max()), 1e-8)
+    shrinking = lines(np.flatnonzero(tuning.factors == 0), _GENTLE_LEVELS, _SHRINKING_LEVELS * met)
+    return shrinking + lines(support, _LEVELS[:3], _MOMENT_LEVELS[:1] * unit)
 
 
 def _search(
-    objective: Objective,
-    theta: Array,
-    grids: tuple[Array, Array],
-    method: Method,
-    tuning: Tuning,
-    stop: bool,
+    lines: list[Line], theta: Array, method: Method, tuning: Tuning
 ) -> dict[tuple[int, int], Solution]:
-    """For each level on λ, start at the pilot and raise the level on θ."""
-    assert objective.moment_penalty is not None
-    solutions = {}
-    with tuning.runner.bar(len(grids[0]) * len(grids[1]), "levels") as advance:
-        for j, moment_level in enumerate(grids[1]):
-            row = objective.replace(moment_penalty=objective.moment_penalty.at_level(moment_level))
-            state = _feasible_start(row, theta, method)
-            control = method.control
-            for k, level in enumerate(grids[0]):
-                solution = minimize(with_level(row, level), state, control)
+    """In each line, start at the pilot and raise the level on θ."""
+    solutions, automatic = {}, tuning.levels is None
+    with tuning.runner.bar(sum(len(levels) for _, levels in lines), "levels") as advance:
+        for j, (objective, levels) in enumerate(lines):
+            state, control = _feasible_start(objective, theta, method), method.control
+            for k, level in enumerate(levels):
+                solution = minimize(with_level(objective, level), state, control)
                 advance(1)
-                healthy = sound(solution)
-                if stop and k > 0 and not healthy and solution.outcome != "maxiter":
+                if automatic and k > 0 and not sound(solution) and solution.outcome != "maxiter":
                     break
                 solutions[j, k] = sieve(solution, tuning.max_nonzero, method.control)
-                state = solution.state if healthy else state
-                if stop and k == 0:
+                state = solution.state if sound(solution) else state
+                if automatic and k == 0:
                     # No criterion pays this much for dropping a few terms.
-                    price = criteria.complexity("ebic", 1, row.moments.size, len(theta))
+                    price = criteria.complexity("ebic", 1, objective.moments.size, len(theta))
                     control = dataclasses.replace(control, ceiling=2 * state.statistic + 3 * price)
     return solutions
 
@@ -149,28 +160,31 @@ class _Validation:
             * self.moments.weights[mask].sum()
         )
 
-    def losses(self, grids: tuple[Array, Array], units: Array, mask: Array) -> Array:
-        """Return the held-out loss at each pair of levels."""
-        training = criteria.part(self.moments, ~mask)
+    def losses(self, units: Array, mask: Array) -> dict[tuple[int, int], float]:
+        """Return the held-out loss at each place of the grid that could be fitted."""
+        training, lasso = criteria.part(self.moments, ~mask), self.pilot_level is not None
         if self.pilot_level is None:
             search = pilot.PilotSearch(self.tuning.factors, "ebic", self.tuning.max_nonzero)
             training, theta = search.run(training, self.start)
         else:
             path = LassoPath(self._regression(~mask), self.tuning.factors, self.start)
             theta = self._lasso(path, self.pilot_level)
-        quiet = dataclasses.replace(self.tuning, runner=type(self.tuning.runner)())
-        objective = _objective(training, theta, self.method, quiet)
-        held_out = None if self.pilot_level is None else self._regression(mask)
-        weights = self.moments.weights * mask
-        losses = np.full((len(grids[1]), len(grids[0])), np.inf)
-        for place, solution in _search(objective, theta, grids, self.method, quiet, True).items():
-            fitted = solution.state.theta
-            if solution.converged and held_out is not None:
-                losses[place] = held_out.deviance(fitted)
-            elif solution.converged:
-                means = self.moments.at(fitted).values.mean(weights / weights.sum())
-                losses[place] = ((means / units) ** 2).mean()
-        return losses * weights.sum()
+        quiet = dataclasses.replace(self.tuning, runner=Runner())
+        found = _search(
+            _lines(training, theta, self.method, quiet, lasso), theta, self.method, quiet
+        )
+        weights, held_out = self.moments.weights * mask, self._regression(mask) if lasso else None
+
+        def loss(fitted: Array) -> float:
+            if held_out is not None:
+                return held_out.deviance(fitted)
+            return float(
+                ((self.moments.at(fitted).values.mean(weights / weights.sum()) / units) ** 2).mean()
+            )
+
+        return {
+            place: loss(s.state.theta) * weights.sum() for place, s in found.items() if s.converged
+        }
 
 
 def _scores(
@@ -232,17 +246,17 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
             moments, start
         )
 
-    objective, grids = _objective(moments, theta, method, tuning), _grids(moments, tuning)
-    found = _search(objective, theta, grids, method, tuning, stop=tuning.levels is None)
+    lasso = validation is not None and regression is not None
+    found = _search(_lines(moments, theta, method, tuning, lasso), theta, method, tuning)
     solutions = list(found.values())
     if validation is None:
         scores = _scores(moments, theta, solutions, criterion)
     else:
-        task = partial(validation.losses, grids, pilot.moment_units(moments.at(theta)))
-        losses = np.sum(tuning.runner.map(task, validation.masks, "folds"), axis=0)
-        scores = [losses[place] for place in found]
+        task = partial(validation.losses, pilot.moment_units(moments.at(theta)))
+        losses = tuning.runner.map(task, validation.masks, "folds")
+        scores = [sum(fold.get(place, math.inf) for fold in losses) for place in found]
     steps = [step_of(s, s.state.theta, score) for s, score in zip(solutions, scores, strict=True)]
-    solution = solutions[_choose(steps, criterion) if tuning.anchor else choose(steps)]
+    solution = solutions[choose(steps) if tuning.anchor is False else _choose(steps, criterion)]
     if solution.converged and 2 * sum(s.outcome == "maxiter" for s in solutions) > len(solutions):
         solution = dataclasses.replace(solution, outcome="maxiter")
     if separated(regression, solution.state.theta, np.flatnonzero(solution.state.theta)):

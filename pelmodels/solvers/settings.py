@@ -56,7 +56,7 @@ class Tuning:
     scales: Array | None = None
     moment_scales: Array | None = None
     max_nonzero: int | None = None
-    anchor: bool = True
+    anchor: bool | None = None
     folds: int = 5
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     runner: Runner = field(default_factory=Runner)
