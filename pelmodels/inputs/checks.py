@@ -13,6 +13,7 @@ from pelmodels.exceptions import InputError, TooLargeError, listing
 
 MAX_CELLS = 1_000_000_000
 MAX_LEVELS = 10_000
+MAX_TERM_COLUMNS = 100_000
 
 
 def check_cells(what: str, rows: int, columns: int, instead: str = "") -> None:
@@ -22,6 +23,13 @@ def check_cells(what: str, rows: int, columns: int, instead: str = "") -> None:
             f"{what} would have {rows:,} × {columns:,} entries, past the limit of "
             f"{MAX_CELLS:,}. {instead or 'Use fewer rows or columns.'}"
         )
+
+
+def given(**arguments: Any) -> None:
+    """Refuse None for data that a model needs."""
+    for name, value in arguments.items():
+        if value is None:
+            raise InputError(f"{name} must be an array or a frame; got None.")
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
@@ -110,11 +118,11 @@ def positions(name: str, wanted: Any, names: Sequence[str]) -> Array:
 def parameter_vector(name: str, value: Any, names: Sequence[str]) -> Array:
     """Return one finite number per parameter, from a sequence or a mapping by name."""
     if hasattr(value, "keys") and any(isinstance(key, str) for key in value.keys()):  # noqa: SIM118
-        given = dict(value.items())
-        positions(name, list(given), names)
-        if absent := [label for label in names if label not in given]:
+        by_name = dict(value.items())
+        positions(name, list(by_name), names)
+        if absent := [label for label in names if label not in by_name]:
             raise InputError(f"{name} has no value for {listing(absent)}.")
-        value = [given[label] for label in names]
+        value = [by_name[label] for label in names]
     try:
         vector = np.array(value, dtype=float, ndmin=1)
     except (TypeError, ValueError):

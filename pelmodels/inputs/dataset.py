@@ -11,7 +11,7 @@ import pandas as pd
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, listing
 from pelmodels.inputs import checks
-from pelmodels.inputs.dtypes import column_to_float, common_index, to_pandas
+from pelmodels.inputs.dtypes import blank, column_to_float, common_index, to_pandas
 
 # Squares and cross-products of values outside this range leave double precision.
 _LARGEST, _SMALLEST = 1e60, 1e-60
@@ -116,9 +116,11 @@ def to_labels(argument: str, value: Any) -> Array:
     column = pd.Series(value)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return column.cat.codes.where(column.notna()).to_numpy(dtype=float)
-    if isinstance(column.dtype, np.dtype):
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return column.to_numpy()
-    return column.astype(object).to_numpy()
+    labels = column.astype(object).to_numpy(copy=True)
+    labels[blank(labels)] = None
+    return labels
 
 
 def _place(argument: str, bad: Array, names: list[str] | None, index: pd.Index | None) -> str:
@@ -170,7 +172,14 @@ def gather(
     vectors, labels = vectors or {}, labels or {}
     given = {k: v for k, v in {**vectors, **matrices, **labels}.items() if v is not None}
     given = dict(sorted(given.items(), key=lambda item: item[0] != "endog"))
-    index = common_index(given)
+    # The Series in a dict are rows too, and must not be realigned on their way into a frame.
+    nested = {
+        f"{argument}[{key!r}]": column
+        for argument, value in given.items()
+        if isinstance(value, Mapping)
+        for key, column in value.items()
+    }
+    index = common_index({**given, **nested})
     arrays: dict[str, Array] = {}
     names: dict[str, Any] = {}
     for argument, value in given.items():
@@ -183,9 +192,10 @@ def gather(
             )
         arrays[argument], names[argument] = to_matrix(argument, value)
         shape = arrays[argument].shape
-        if 0 in shape or (argument in vectors and shape[1] != 1):
-            columns = "one column" if argument in vectors else "at least one column"
-            raise InputError(f"{argument} must have rows, and {columns}; got shape {shape}.")
+        if 0 in shape:
+            raise InputError(f"{argument} must have rows and columns; got shape {shape}.")
+        if argument in vectors and shape[1] != 1:
+            raise InputError(f"{argument} must be one column; got shape {shape}.")
         if repeated := [k for k, times in Counter(names[argument] or ()).items() if times > 1]:
             raise InputError(f"{argument} has several columns named {listing(repeated)}.")
 

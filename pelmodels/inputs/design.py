@@ -5,6 +5,7 @@ them or overflows its stack. A placeholder keeps the place of each run of such t
 """
 
 import re
+import textwrap
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,9 +18,10 @@ from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError, InputError, PelmodelsError, TooLargeError, listing
 from pelmodels.inputs import checks, syntax
 from pelmodels.inputs.dataset import to_matrix
-from pelmodels.inputs.dtypes import plain_column, refuse_numbers_as_text
+from pelmodels.inputs.dtypes import column_to_float, holds_dates, refuse_numbers_as_text
 from pelmodels.inputs.engines import ENGINES, Spec, current_engine
 from pelmodels.inputs.syntax import Term
+from pelmodels.inputs.terms import has_rows
 
 _GROUP = 50
 
@@ -34,16 +36,19 @@ class Design:
         The engine's part.
     runs : dict
         For each placeholder, the (label, column) pairs that it stands for.
-    inputs : list of str
-        The columns that the engine reads.
+    inputs : dict
+        The columns that the engine reads, with the kind of each: see `_kind`.
     dropped : list of str
         Columns of the matrix that the user asked to leave out.
+    holds_rows : bool
+        Whether a term reads the fitted rows from outside the data, as `other["x"]` does.
     """
 
     spec: Spec
     runs: dict[str, list[tuple[str, str]]]
-    inputs: list[str]
+    inputs: dict[str, Any]
     dropped: list[str]
+    holds_rows: bool = False
 
     @classmethod
     def learn(
@@ -56,7 +61,6 @@ class Design:
     ) -> "Design":
         """Learn levels, knots and centres from `frame`, whose index is unique."""
         numeric = {name for name, dtype in frame.dtypes.items() if dtype.kind in "iuf"}
-        terms = _cancel(terms)
         sole = [syntax.sole_variable(text) if sign == "+" else None for sign, text in terms]
         # The coding of x:C(g) depends on whether x stands alone too, so the engine must see it.
         entangled = {
@@ -75,13 +79,19 @@ class Design:
                 kept.append(("+", f"_plain{len(runs)}_"))
                 runs[kept[-1][1]] = []
             runs[kept[-1][1]].append((labels.get(text, text), name))
-        used = dict.fromkeys(name for _, text in kept for name in syntax.variables(text))
-        inputs = [name for name in used if name in frame.columns]
-        _check_categories(kept, frame)
-        local = {name: namespace[name] for name in used if name in namespace and name not in inputs}
-        with _engine_errors(kept, frame[inputs]):
+        read = dict.fromkeys(name for _, text in kept for name in syntax.variables(text))
+        inputs = {name: _kind(frame[name]) for name in read if name in frame.columns}
+        _check_terms(kept, frame)
+        used = {name for _, text in kept for name in syntax.names(text)}.difference(inputs)
+        local = {name: namespace[name] for name in used if name in namespace}
+        with _engine_errors(kept, frame[list(inputs)]):
             spec = current_engine().learn(_join(kept), _engine_frame(frame, inputs, runs), local)
-        return cls(spec, runs, inputs, list(drop_cols))
+        for term, places in spec.terms.items():
+            if len(places) > 2 and set(syntax.calls(term)) <= {"I", "Q"}:
+                for name in inputs.keys() & syntax.variables(term):
+                    refuse_numbers_as_text(name, frame[name])
+        holds_rows = any(has_rows(value, len(frame)) for value in local.values())
+        return cls(spec, runs, inputs, list(drop_cols), holds_rows)
 
     def _sources(self) -> Iterator[tuple[str, int, str | None]]:
         for place, column in enumerate(self.spec.columns):
@@ -98,7 +108,7 @@ class Design:
     def variables(self) -> list[str]:
         """The columns of the data that the matrix needs."""
         plain = [source for _, _, source in self._sources() if source is not None]
-        return list(dict.fromkeys(self.inputs + plain))
+        return list(dict.fromkeys([*self.inputs, *plain]))
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -134,28 +144,13 @@ class Design:
     @classmethod
     def thaw(cls, frozen: dict[str, Any]) -> "Design":
         spec = ENGINES[frozen["engine"]].thaw(frozen["spec"])
-        return cls(spec, frozen["runs"], frozen["inputs"], frozen["dropped"])
-
-
-def _cancel(terms: list[Term]) -> list[Term]:
-    """Drop repeats of a variable, and variables that a later minus removes."""
-    kept: dict[Any, Term] = {}
-    compound = False
-    for place, (sign, text) in enumerate(terms):
-        name = syntax.sole_variable(text)
-        compound = compound or (name is None and not text.isdigit())
-        if name is not None and sign == "+":
-            kept.setdefault(name, (sign, text))
-            continue
-        kept.pop(name, None)
-        if name is None or compound:
-            kept[place] = (sign, text)
-    return list(kept.values())
+        return cls(spec, frozen["runs"], frozen["inputs"], frozen["dropped"], frozen["holds_rows"])
 
 
 def _join(terms: list[Term]) -> str:
     """Write terms for the engine, in groups, since patsy recurses once per plus sign."""
-    parts, group = ["1"], []
+    parts = ["1"]
+    group: list[str] = []
     for sign, text in [*terms, ("", "")]:
         loose = sign != "+" or len(terms) <= _GROUP or text.isdigit()
         if group and (loose or len(group) == _GROUP):
@@ -168,28 +163,77 @@ def _join(terms: list[Term]) -> str:
     return " ".join(parts)
 
 
-def _engine_frame(frame: pd.DataFrame, inputs: list[str], runs: Collection[str]) -> pd.DataFrame:
-    columns: dict[str, Any] = {name: plain_column(frame[name]) for name in inputs}
+def _kind(column: pd.Series) -> Any:
+    """Return "number", "flag", "text", "other", or the levels and whether they are ordered."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.dtype.categories.tolist(), column.dtype.ordered
+    kinds = {"b": "flag", "i": "number", "f": "number", "O": "text"}
+    return kinds.get(column.dtype.kind, "other")
+
+
+def _as_kind(name: str, column: pd.Series, kind: Any) -> pd.Series:
+    """Give new rows the kind that the fitted ones had; formulaic would code another one wrongly."""
+    if kind in ("other", _kind(column)):
+        return column
+    if kind == "text":
+        return column.astype(object)
+    if isinstance(kind, tuple):
+        places = {level: k for k, level in enumerate(kind[0])}
+        if unseen := [level for level in column.dropna().unique().tolist() if level not in places]:
+            raise FormulaError(
+                f"Column {name!r} has levels that the fit has not seen: "
+                f"{listing(map(repr, unseen))}."
+            )
+        codes = np.array([places.get(level, -1) for level in column.tolist()], dtype=int)
+        return pd.Series(pd.Categorical.from_codes(codes, *kind), column.index)
+    values = pd.Series(column_to_float(f"Column {name!r}", column), column.index)
+    if kind == "number":
+        return values
+    if not values.isin([0, 1]).all():
+        raise InputError(f"Column {name!r} must hold only True and False, as it did in the fit.")
+    return values.astype(bool)
+
+
+def _engine_frame(
+    frame: pd.DataFrame, inputs: dict[str, Any], runs: Collection[str]
+) -> pd.DataFrame:
+    columns = {name: _as_kind(name, frame[name], kind) for name, kind in inputs.items()}
     return pd.DataFrame({**columns, **dict.fromkeys(runs, 0.0)}, index=frame.index)
 
 
-def _check_categories(terms: list[Term], frame: pd.DataFrame) -> None:
-    for _, text in terms:
-        bare = [name for name in syntax.bare_variables(text) if name in frame.columns]
-        for name in bare:
+def _check_terms(terms: list[Term], frame: pd.DataFrame) -> None:
+    """Refuse what would silently become dummies, or too many columns."""
+
+    def levels(factor: str) -> int:
+        coded = factor.startswith("C(") or syntax.sole_variable(factor) is not None
+        name = next(iter(syntax.variables(factor)), None)
+        if not coded or name not in frame.columns:
+            return 1
+        if not factor.startswith("C(") and frame[name].dtype.kind != "O":
+            return 1
+        if (count := frame[name].nunique()) > checks.MAX_LEVELS:
+            raise TooLargeError(
+                f"Column {name!r} has {count:,} levels, past the limit of "
+                f"{checks.MAX_LEVELS:,}. Merge levels, or pass identifiers as groups=."
+            )
+        return max(count - 1, 1)
+
+    total = 0
+    for text in [text for sign, text in terms if sign == "+"]:
+        for name in [name for name in syntax.bare_variables(text) if name in frame.columns]:
             refuse_numbers_as_text(name, frame[name])
-            if frame[name].dtype.kind in "mM":
+            if holds_dates(frame[name]):
                 raise InputError(
                     f"Column {name!r} holds dates or durations. Convert it to a number, such as "
                     f"days since a start, or write C({syntax.quote(name)}) for categories."
                 )
-        coded = [name for name in re.findall(r"\bC\(\s*(\w+)\s*[,)]", text) if name in frame]
-        for name in [name for name in bare if frame[name].dtype.kind == "O"] + coded:
-            if (levels := frame[name].nunique()) > checks.MAX_LEVELS:
-                raise TooLargeError(
-                    f"Column {name!r} has {levels:,} levels, past the limit of "
-                    f"{checks.MAX_LEVELS:,}. Merge levels, or pass identifiers as groups=."
-                )
+        if (width := syntax.width(text, levels)) > checks.MAX_TERM_COLUMNS:
+            raise TooLargeError(
+                f"The term {textwrap.shorten(text, 60)!r} expands past the limit of "
+                f"{checks.MAX_TERM_COLUMNS:,} columns. Use fewer interactions, or pass a matrix."
+            )
+        total += width
+    checks.check_cells("The design matrix", len(frame), total)
 
 
 @contextmanager
@@ -206,5 +250,10 @@ def _engine_errors(terms: list[Term], frame: pd.DataFrame) -> Iterator[None]:
                 refuse_numbers_as_text(name, frame[name])
         origin = getattr(error, "origin", None)
         place = f" in {origin.relevant_code()!r}" if origin else ""
-        reason = getattr(error, "message", None) or str(error)
+        # Further lines quote the formula as it was rewritten for the engine.
+        reason = (getattr(error, "message", None) or str(error)).partition("\n")[0]
+        if re.search("outermost knots|beyond upper and/or lower bounds", reason):
+            reason = (
+                "some values lie outside the spline's range. Give it lower_bound and upper_bound."
+            )
         raise FormulaError(f"The formula cannot be evaluated{place}: {reason}") from error

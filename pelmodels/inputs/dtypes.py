@@ -35,7 +35,7 @@ def to_pandas(value: Any) -> Any:
     if library == "pyarrow":
         return value.to_pandas()
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float if value.dtype.kind in "biuf" else object).filled(np.nan)
+        return np.ma.filled(value.astype(float if value.dtype.kind in "biuf" else object), np.nan)
     return value
 
 
@@ -80,6 +80,11 @@ def common_index(inputs: Mapping[str, Any]) -> pd.Index | None:
     return indexed[0][1] if indexed else None
 
 
+def blank(values: Array) -> Array:
+    """Mark the empty cells of a spreadsheet's text, which are missing and not a level."""
+    return np.array([isinstance(value, str) and not value.strip() for value in values], dtype=bool)
+
+
 def plain_column(column: pd.Series) -> pd.Series:
     """Return a column as NumPy numbers or Booleans, a categorical, dates, or Python objects."""
     dtype = column.dtype
@@ -90,7 +95,7 @@ def plain_column(column: pd.Series) -> pd.Series:
         )
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         # Narrow types would overflow in a term such as I(x**2).
-        return column if dtype.kind == "b" else column.astype(float if dtype.kind == "f" else int)
+        return column if dtype.kind == "b" else column.astype(_wide_type(column.to_numpy()))
     if dtype.kind in "mMc":
         return column
     absent = column.isna().to_numpy()
@@ -101,12 +106,22 @@ def plain_column(column: pd.Series) -> pd.Series:
         plain = pd.Categorical(values, [False, True]) if absent.any() else values.astype(bool)
     elif all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
         whole = types.is_integer_dtype(dtype) and not absent.any()
-        plain = values.astype(int if whole else float)
+        plain = values.astype(_wide_type(values) if whole else float)
     else:
-        # An empty cell of a spreadsheet is missing, not a level.
-        values[[isinstance(value, str) and not value.strip() for value in values]] = np.nan
+        values[blank(values)] = np.nan
         return pd.Series(values, index=column.index, dtype=object)
     return pd.Series(plain, index=column.index)
+
+
+def _wide_type(values: Array) -> type:
+    fits = values.dtype.kind != "f" and values.max(initial=0) <= np.iinfo(np.int64).max
+    return np.int64 if fits else np.float64
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a plain column holds dates, times or durations."""
+    kind = types.infer_dtype(column) if column.dtype == object else ""
+    return column.dtype.kind in "mM" or kind in ("date", "datetime", "time", "timedelta", "period")
 
 
 def is_boolean(column: pd.Series) -> bool:

@@ -10,8 +10,9 @@ import pandas as pd
 import patsy
 
 from pelmodels._types import Array
+from pelmodels.exceptions import FormulaError
 from pelmodels.inputs import checks
-from pelmodels.inputs.syntax import backticks_to_q
+from pelmodels.inputs.syntax import backticks_to_q, escapes_to_backticks
 
 
 class PatsySpec:
@@ -116,7 +117,10 @@ class FormulaicSpec:
     def learn(cls, text: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> "FormulaicSpec":
         import formulaic
 
-        matrix = formulaic.model_matrix(text, frame, context=namespace)
+        # Its Q() fails on a name with an escape, such as the line break of a spreadsheet's header.
+        matrix = formulaic.model_matrix(escapes_to_backticks(text), frame, context=namespace)
+        if not isinstance(matrix, formulaic.ModelMatrix):
+            raise FormulaError("The formula cannot have parts divided by '|'.")
         return cls(matrix.model_spec, namespace)
 
     @property
@@ -135,7 +139,13 @@ class FormulaicSpec:
         with warnings.catch_warnings():
             # An unseen level would otherwise be coded as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = self.spec.get_model_matrix(frame, context=self.namespace)
+            try:
+                matrix = self.spec.get_model_matrix(frame, context=self.namespace)
+            except DataMismatchWarning as warning:
+                levels = str(warning).partition("): ")[2].partition(". They")[0]
+                raise FormulaError(
+                    f"The new rows have levels that the fit has not seen: {levels or warning}."
+                ) from None
         return np.asarray(matrix, dtype=float), matrix.index.to_numpy()
 
     def contrast(self, term: str) -> tuple[list[Any], Array] | None:

@@ -1,16 +1,17 @@
 """From a formula and a data frame to aligned matrices."""
 
+import dataclasses
+import reprlib
 import sys
 from collections import ChainMap
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pelmodels._types import Array
-from pelmodels.exceptions import FormulaError, InputError, listing
+from pelmodels.exceptions import FormulaError, InputError, UnsupportedError, listing
 from pelmodels.inputs import checks, syntax
 from pelmodels.inputs.dataset import to_labels
 from pelmodels.inputs.design import Design
@@ -24,8 +25,8 @@ from pelmodels.inputs.dtypes import (
     to_pandas,
 )
 from pelmodels.inputs.syntax import Term
+from pelmodels.inputs.terms import has_rows, matrix_columns, with_outside_arrays, written_out
 
-_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame)
 # Calls whose value in a row needs no neighbouring row, and is missing when its input is.
 _ROW_WISE = frozenset(
     "C I Q bs cc cr te poly center scale standardize Treatment Sum Poly Helmert Diff "  # noqa: SIM905
@@ -34,7 +35,7 @@ _ROW_WISE = frozenset(
 )
 
 
-@dataclass
+@dataclasses.dataclass
 class Evaluated:
     """A formula on the complete rows of its data.
 
@@ -77,47 +78,20 @@ def _subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
     if subset is None:
         return np.arange(len(frame))
     try:
-        return pd.Series(np.arange(len(frame)), frame.index).loc[to_pandas(subset)].to_numpy()
+        chosen = to_pandas(subset)
+        chosen = chosen if has_own_index(subset) or isinstance(chosen, slice) else list(chosen)
+        return pd.Series(np.arange(len(frame)), frame.index).loc[chosen].to_numpy()
     except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
         raise InputError(
-            f"subset must be a Boolean mask or labels of the rows of data: {error}"
-        ) from None
-
-
-def _expand_dots(
-    parts: Mapping[str, list[Term]], frame: pd.DataFrame, taken: Collection[str]
-) -> tuple[dict[str, list[Term]], dict[str, str]]:
-    """Write out each dot as the columns that have no other role."""
-    expanded: dict[str, list[Term]] = {}
-    labels: dict[str, str] = {}
-    for part, terms in parts.items():
-        expanded[part] = []
-        for sign, text in terms:
-            if "." not in text or syntax.expand_dot(text, "") == text:
-                expanded[part].append((sign, text))
-                continue
-            elsewhere = {
-                name
-                for other in parts.values()
-                for term in other
-                if term not in terms or other is parts.get("endog")
-                for name in syntax.variables(term[1])
-            }
-            rest = [c for c in frame.columns if c not in elsewhere and c not in taken]
-            if not rest:
-                raise FormulaError("The '.' in the formula stands for no column of data.")
-            labels.update({syntax.quote(name): name for name in rest})
-            if text == ".":
-                expanded[part] += [(sign, syntax.quote(name)) for name in rest]
-            else:
-                joined = " + ".join(map(syntax.quote, rest))
-                expanded[part].append((sign, syntax.expand_dot(text, f"({joined})")))
-    return expanded, labels
+            "subset must be a Boolean mask with a value per row of data, or a list of its row "
+            f"labels; got {reprlib.repr(subset)}."
+        ) from error
 
 
 def _extra_column(argument: str, value: Any, frame: pd.DataFrame) -> pd.Series:
     if isinstance(value, str):
         checks.positions(argument, value, list(frame.columns))
+        _refuse_repeats(frame, [value])
         return frame[value].reset_index(drop=True)
     common_index({"data": frame, argument: value})
     value = to_pandas(value)
@@ -130,46 +104,20 @@ def _extra_column(argument: str, value: Any, frame: pd.DataFrame) -> pd.Series:
     return column.reset_index(drop=True)
 
 
-def _plain_frame(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """Copy the columns in use, in plain types, with positions for an index."""
+def _refuse_repeats(frame: pd.DataFrame, names: list[str]) -> None:
     if repeated := set(frame.columns[frame.columns.duplicated()]).intersection(names):
         raise InputError(f"data has several columns named {listing(sorted(repeated))}.")
+
+
+def _plain_frame(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Copy the columns in use, in plain types, with positions for an index."""
+    _refuse_repeats(frame, names)
     used = frame[names].reset_index(drop=True)
     other = [name for name, dtype in used.dtypes.items() if dtype not in (float, int)]
     if not other:
         return used
     converted = pd.DataFrame({name: plain_column(used[name]) for name in other})
     return pd.concat([used.drop(columns=other), converted], axis=1)
-
-
-def _spread_matrices(
-    parts: dict[str, list[Term]], labels: dict[str, str], frame: pd.DataFrame, outside: Any
-) -> pd.DataFrame:
-    """Move the arrays that a formula takes from outside its data into the frame.
-
-    Their rows then follow `subset` and the missing rows, and no saved formula holds data.
-    """
-    added: dict[str, Any] = {}
-    for terms in parts.values():
-        for name in {n for _, text in terms for n in syntax.variables(text)}:
-            value = None if name in frame.columns or name not in outside else outside[name]
-            if not isinstance(value, _ARRAYS) or value.shape[:1] != (len(frame),):
-                continue
-            common_index({"data": frame, name: value})
-            if np.ndim(value) == 1:
-                added[name] = value.array if has_own_index(value) else np.asarray(value)
-            elif ("+", name) in terms and np.ndim(value) == 2:
-                spread = matrix_columns(name, value)
-                added.update(spread)
-                labels.update({syntax.quote(column): column for column in spread})
-                place = terms.index(("+", name))
-                terms[place : place + 1] = [("+", syntax.quote(column)) for column in spread]
-    return pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1) if added else frame
-
-
-def matrix_columns(name: str, matrix: Any) -> dict[str, Array]:
-    """Name the columns of a matrix term as patsy does."""
-    return {f"{name}[{k}]": column for k, column in enumerate(np.asarray(matrix).T)}
 
 
 def _response(terms: list[Term], frame: pd.DataFrame) -> None:
@@ -186,12 +134,19 @@ def _response(terms: list[Term], frame: pd.DataFrame) -> None:
             )
 
 
-def _without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
+def _tidy_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop unused levels, and make Booleans plain once their gaps are gone."""
     coded = [name for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
     frame = frame.copy(deep=False)
     for name in coded:
-        frame[name] = frame[name].cat.remove_unused_categories()
+        column = frame[name]
+        whole = is_boolean(column) and column.notna().all()
+        frame[name] = column.astype(bool) if whole else column.cat.remove_unused_categories()
     return frame
+
+
+def _is_row_wise(texts: Iterable[str]) -> bool:
+    return all(c.rpartition(".")[2] in _ROW_WISE for text in texts for c in syntax.calls(text))
 
 
 def evaluate(
@@ -224,44 +179,47 @@ def evaluate(
     original = original.rename(columns=str)
     given = {k: v for k, v in (extras or {}).items() if v is not None}
     columns = {k: _extra_column(k, v, original) for k, v in given.items()}
-    terms, labels = _expand_dots(parts, original, [v for v in given.values() if isinstance(v, str)])
-    outside = caller_namespace(eval_env)
-    source = _spread_matrices(terms, labels, original, {**matrices} if matrices else outside)
+    taken = [value for value in given.values() if isinstance(value, str)]
+    terms, labels = written_out(parts, original.columns, taken)
+    outside = {**caller_namespace(eval_env), **matrices}
+    source = with_outside_arrays(terms, labels, original, outside)
     texts = [text for part in terms.values() for _, text in part]
-    removed = _only_removed(terms)
-    names = dict.fromkeys(n for text in texts for n in syntax.variables(text))
-    namespace = {n: outside[n] for n in names if n not in source.columns and n in outside}
-    namespace.update(matrices)
+    read = dict.fromkeys(n for text in texts for n in syntax.variables(text) if n in source.columns)
+    named = {name for text in texts for name in syntax.names(text)}.difference(read)
+    namespace = {name: outside[name] for name in named if name in outside}
+    _check_removed(parts, source.columns)
 
     rows = _subset_rows(original, subset)
-    frame = _plain_frame(source, [name for name in names if name in source.columns])
+    frame = _plain_frame(source, list(read))
     frame = frame.iloc[rows].reset_index(drop=True)
     columns = {k: column.iloc[rows].reset_index(drop=True) for k, column in columns.items()}
     _response(terms.get("endog", []), frame)
 
     # Knots, centres and levels should come from the complete rows. A lag or an unknown function
     # may need the others, and then rows are dropped only once it has been evaluated.
-    row_wise = all(c.rpartition(".")[2] in _ROW_WISE for t in texts for c in syntax.calls(t))
-    row_wise = row_wise and not any(
-        isinstance(v, _ARRAYS) and v.ndim > 1 for v in namespace.values()
-    )
-    optional = [name for name in frame.columns if name in may_be_missing or name in removed]
+    outside_rows = any(has_rows(value, len(original)) for value in namespace.values())
+    row_wise = _is_row_wise(texts) and not outside_rows
+    optional = [name for name in frame.columns if name in may_be_missing]
     gaps = frame.drop(columns=optional).isna() if row_wise else pd.DataFrame(index=frame.index)
-    gaps = pd.concat([gaps, *(column.isna().rename(k) for k, column in columns.items())], axis=1)
+    unknown = {k: pd.isna(to_labels(k, column)) for k, column in columns.items()}
+    gaps = pd.concat([gaps, pd.DataFrame(unknown, frame.index)], axis=1)
     complete = _complete_rows(gaps, missing, original.index[rows])
-    basis = _without_unused_levels(frame[complete] if row_wise else frame)
+    basis = _tidy_levels(frame[complete] if row_wise else frame)
 
     designs, built = {}, {}
+    drop_cols = [drop_cols] if isinstance(drop_cols, str) else list(drop_cols or ())
     for part, own in terms.items():
         own = [("+", "0"), *own] if part == "endog" else own
-        omit = () if part == "endog" else (drop_cols or ())
+        omit = () if part == "endog" else drop_cols
         designs[part] = Design.learn(own, basis, namespace, labels, omit)
         built[part] = pd.DataFrame(designs[part].build(basis), basis.index, designs[part].columns)
         if built[part].shape[1] == 0:
             raise FormulaError(f"The formula leaves {part} with no column; add a term.")
-    late = pd.concat([m.isna() for m in built.values()], axis=1).reindex(
-        frame.index, fill_value=False
-    )
+    if drop_cols:
+        whole = [dataclasses.replace(design, dropped=[]) for design in designs.values()]
+        checks.positions("drop_cols", drop_cols, [c for design in whole for c in design.columns])
+    late = pd.concat([matrix.isna() for matrix in built.values()], axis=1)
+    late = late.reindex(frame.index, fill_value=False)
     late = late.loc[:, ~late.columns.isin(list(may_be_missing))]
     late.loc[~complete] = False
     complete &= _complete_rows(late, missing, original.index[rows], ~complete)
@@ -275,16 +233,12 @@ def evaluate(
     return Evaluated(frames, designs, extra, len(rows) - len(kept))
 
 
-def _only_removed(parts: Mapping[str, list[Term]]) -> set[str]:
-    """The variables that appear only to be taken out again, as `id` in `y ~ . - id`."""
-    terms = [
-        (sign, text, syntax.sole_variable(text)) for own in parts.values() for sign, text in own
-    ]
-    removed = {name for sign, _, name in terms if sign == "-" and name is not None}
-    for own in parts.values():
-        last = {syntax.sole_variable(text): sign for sign, text in own}
-        removed -= {name for name, sign in last.items() if sign == "+"}
-    return removed - {n for _, text, name in terms if name is None for n in syntax.variables(text)}
+def _check_removed(parts: Mapping[str, list[Term]], columns: pd.Index) -> None:
+    """Refuse `. - name` if the name is misspelt, which would leave the column in the model."""
+    for terms in parts.values():
+        if ("+", ".") in terms:
+            removed = [syntax.sole_variable(text) for sign, text in terms if sign == "-"]
+            checks.positions("The formula", [name for name in removed if name], list(columns))
 
 
 def _true_column(response: pd.DataFrame) -> pd.DataFrame:
@@ -312,8 +266,18 @@ def _complete_rows(gaps: pd.DataFrame, missing: str, index: pd.Index, lost: Any 
 
 def new_rows(design: Design, data: Any) -> tuple[Array, pd.Index]:
     """Return the matrix for new data, with NaN in incomplete rows, and the data's index."""
+    if design.holds_rows:
+        raise UnsupportedError(
+            "The formula reads the fitted rows from outside its data, so it cannot be evaluated on "
+            "new rows. Put every variable in data, or pass a design matrix with transform=False."
+        )
     if isinstance(data, pd.Series):
         data = data.to_frame() if data.name in design.variables else data.to_frame().T
+    elif isinstance(data, list | np.ndarray) and not np.asarray(data).dtype.names:
+        raise InputError(
+            f"exog must be a DataFrame or a dict with the columns {listing(design.variables)}; got "
+            f"{type(data).__name__}. For a design matrix, pass transform=False."
+        )
     frame, matrices = to_frame(data)
     spread = {k: v for name, m in matrices.items() for k, v in matrix_columns(name, m).items()}
     frame = frame.rename(columns=str)
@@ -321,11 +285,7 @@ def new_rows(design: Design, data: Any) -> tuple[Array, pd.Index]:
         frame = pd.concat([frame, pd.DataFrame(spread, frame.index)], axis=1)
     plain = _plain_frame(frame, [name for name in design.variables if name in frame.columns])
     # A spline refuses NaN, so incomplete rows are kept from the engine.
-    texts = [c for term in design.spec.terms for c in syntax.calls(term)]
-    row_wise = all(c.rpartition(".")[2] in _ROW_WISE for c in texts)
-    complete = plain.notna().all(axis=1).to_numpy() | (not row_wise)
+    complete = plain.notna().all(axis=1).to_numpy() | (not _is_row_wise(design.spec.terms))
     matrix = np.full((len(frame), len(design.columns)), np.nan)
-    rest = plain[complete]
-    coded = [name for name, dtype in rest.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
-    matrix[complete] = design.build(rest.astype(dict.fromkeys(coded, object)))
+    matrix[complete] = design.build(plain[complete])
     return matrix, frame.index

@@ -40,6 +40,17 @@ def linear_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Arr
     return matrix, values.copy()
 
 
+def check_consistent(matrix: Array, values: Array) -> None:
+    """Refuse equations that no θ satisfies together."""
+    used = matrix[:, matrix.any(axis=0)]
+    used = used / np.abs(used).max(axis=0)
+    sizes = np.abs(used).max(axis=1)
+    used, values = used / sizes[:, None], values / sizes
+    misfit = used @ np.linalg.lstsq(used, values, rcond=None)[0] - values
+    if np.abs(misfit).max() > 1e-8 * np.abs(values).max():
+        raise InputError("The equations of hypothesis contradict one another.")
+
+
 def _parse(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     # patsy tries names in the order given, so that x1 would hide x10; and a wide model has
     # thousands that the text does not mention.

@@ -1,6 +1,5 @@
 """The part of lavaan's model syntax that describes a covariance structure."""
 
-import math
 import re
 from dataclasses import dataclass
 
@@ -73,8 +72,9 @@ class _Parser:
             if self.accept("times") is None:
                 problem = "Means are not modelled; a number must fix a parameter, as in '0.8*x'."
                 syntax_error(self.text, start, problem)
-            if not math.isfinite(value) or abs(value) > 1e60:
-                syntax_error(self.text, start, "This fixed value is too large.")
+            if value and not 1e-15 <= abs(value) <= 1e15:
+                problem = "A fixed value must be 0, or between 1e-15 and 1e15 in size."
+                syntax_error(self.text, start, problem)
             return self.expect("name", "a variable"), value
         name = self.expect("name", "a variable")
         return (
@@ -133,36 +133,29 @@ def variables(statements: list[Statement]) -> tuple[list[str], list[str]]:
     return [name for name in dict.fromkeys(names) if name not in latent], latent
 
 
+def _with_markers(statements: list[Statement]) -> list[Statement]:
+    """Fix each factor's first loading at 1, and whatever shares its label."""
+    first = {s.left: s for s in reversed(statements) if s.operator == "=~"}.values()
+    labels = {s.modifier for s in first if isinstance(s.modifier, str)} - {"NA"}
+    return [
+        Statement(s.left, s.operator, s.right, 1.0)
+        if s.modifier in labels or (s.modifier is None and s in first)
+        else s
+        for s in statements
+    ]
+
+
 def with_defaults(statements: list[Statement]) -> list[Statement]:
     """Add what lavaan's sem() adds, with the covariances of exogenous variables free."""
     observed, latent = variables(statements)
-    table, indicators = [], {name: [] for name in latent}  # type: ignore[var-annotated]
-    for s in statements:
-        first = s.operator == "=~" and not indicators[s.left]
-        if s.operator == "=~":
-            indicators[s.left].append(s.right)
-        # A label on the first loading does not free it.
-        table.append(
-            Statement(s.left, s.operator, s.right, 1.0) if first and s.modifier is None else s
-        )
-        if first and isinstance(s.modifier, str) and s.modifier != "NA":
-            table[-1] = Statement(s.left, s.operator, s.right, 1.0)
-    fixed_labels = {s.modifier for s, t in zip(statements, table, strict=True) if s is not t} - {
-        None
-    }
-    table = [
-        Statement(s.left, s.operator, s.right, 1.0) if s.modifier in fixed_labels else s
-        for s in table
-    ]
+    table = _with_markers(statements)
+    indicators = {f: [s.right for s in table if (s.left, s.operator) == (f, "=~")] for f in latent}
     measured = [name for own in indicators.values() for name in own]
     sole = {own[0] for own in indicators.values() if len(own) == 1 and measured.count(own[0]) == 1}
     outcomes = list(dict.fromkeys(s.left for s in statements if s.operator == "~"))
     causes = {s.right for s in statements if s.operator == "~"}
     free = [name for name in observed + latent if name not in measured and name not in outcomes]
-    added = [
-        Statement(v, "~~", v, 0.0 if v in sole and v in observed else None)
-        for v in observed + latent
-    ]
+    added = [Statement(v, "~~", v, 0.0 if v in sole else None) for v in observed + latent]
     for block in (
         [name for name in free if name in latent],
         [name for name in outcomes if name not in causes and name not in measured],

@@ -1,7 +1,7 @@
 """The statsmodels `Model` that all our models derive from: data, labels and pickling."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
@@ -17,6 +17,7 @@ from pelmodels.inputs import formulas, syntax
 from pelmodels.inputs.dataset import Dataset, constant_column, to_matrix
 from pelmodels.inputs.design import Design
 from pelmodels.inputs.dtypes import has_own_index
+from pelmodels.inputs.terms import has_rows
 
 FORMAT_VERSION = 1
 
@@ -50,6 +51,8 @@ class DataModel(Model):
 
     # The constructor's options that have a value per row, and so may name a column in a formula.
     _row_options: ClassVar[tuple[str, ...]] = ()
+    endog: Any
+    exog: Any
 
     def __init__(self, dataset: Dataset, param_names: list[str] | None = None) -> None:
         exog = dataset.arrays.get("exog")
@@ -144,7 +147,8 @@ class DataModel(Model):
 
     @classmethod
     def _from_evaluated(cls: type[M], evaluated: formulas.Evaluated, options: dict[str, Any]) -> M:
-        return cls(*evaluated.frames.values(), **evaluated.extras, **options)
+        constructor: Callable[..., M] = cls
+        return constructor(*evaluated.frames.values(), **evaluated.extras, **options)
 
     def _require_data(self, what: str) -> None:
         if not self._dataset.arrays:
@@ -183,7 +187,8 @@ class DataModel(Model):
             return self._dataset.arrays.get(option)
         column = getattr(self, "_column_options", {}).get(option) if value is None else value
         if isinstance(column, str):
-            if column not in getattr(exog, "columns", exog if isinstance(exog, Mapping) else ()):
+            by_name = isinstance(exog, Mapping | pd.Series)
+            if column not in (exog if by_name else getattr(exog, "columns", ())):
                 raise InputError(f"exog lacks the column {column!r}; add it, or pass {option}=.")
             value = exog[column]
         if value is None:
@@ -196,12 +201,17 @@ class DataModel(Model):
         bare = copy.copy(self)
         dataset = self._dataset
         bare._dataset = Dataset({}, dataset.names, None, dataset.dropped, dataset.named)
+        bare._designs = {k: design for k, design in self._designs.items() if not design.holds_rows}
+        # A user's subclass may keep data of its own.
+        nobs = max(map(len, dataset.arrays.values()), default=-1)
+        own = [k for k, v in vars(bare).items() if not k.startswith("_") and has_rows(v, nobs)]
+        bare.__dict__.update(dict.fromkeys(own))
         bare._attach()
         return bare
 
     def __copy__(self: M) -> M:
         twin = object.__new__(type(self))
-        vars(twin).update(own_attributes(self))
+        twin.__dict__.update(own_attributes(self))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
@@ -219,8 +229,8 @@ class DataModel(Model):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state["format"])
-        vars(self).update(state["attributes"])
-        vars(self).update({k: cloudpickle.loads(v) for k, v in state["functions"].items()})
+        self.__dict__.update(state["attributes"])
+        self.__dict__.update({k: cloudpickle.loads(v) for k, v in state["functions"].items()})
         self._dataset = Dataset(**state["dataset"])
         self._designs = {part: Design.thaw(frozen) for part, frozen in state["designs"].items()}
         self._attach()

@@ -3,8 +3,13 @@
 What lies inside a term is left to the formula engine.
 """
 
+import ast
+import itertools
+import keyword
+import math
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NoReturn
 
 from pelmodels.exceptions import FormulaError
@@ -14,7 +19,9 @@ _TOKEN = re.compile(rf"{_QUOTED}|(?<![\w.])(?:\d+\.?\d*|\.\d+)[eE][-+]\d+|[][(){
 _NAME = re.compile(
     rf"(?<![\w.])Q\(\s*({_QUOTED})\s*\)|(`[^`]*`)|{_QUOTED}|(?<![\w.])([^\W\d]\w*)(?!\w|\s*=[^=])"
 )
+_DOTTED = re.compile(rf"{_QUOTED}|(?<![\w.])[^\W\d]\w*(?:\.\w*)+(?![\w.(])")
 _CALL = re.compile(r"([\w.]+)\s*\(")
+_OPENING = re.compile(r"\s*\(")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 Term = tuple[str, str]
@@ -123,17 +130,35 @@ def parse_iv(formula: str) -> tuple[list[Term], list[Term], list[Term], list[Ter
             "The formula names no instruments: add a bracket such as '[d ~ z1 + z2]', "
             "or use LinearModel.",
         )
+    # A minus in the bracket acts on the bracket alone, as in 'w + [d ~ . - w]'.
+    endogenous, instruments = (
+        [(sign, text) for sign, text in part if sign == "+" or ("+", text) not in exogenous]
+        for part in (endogenous, instruments)
+    )
     return _terms(formula, 0, tilde), exogenous, endogenous, instruments
 
 
 def _unquote(match: re.Match[str]) -> str | None:
     quoted = match.group(1) or match.group(2)
-    return re.sub(r"\\([\\'\"])", r"\1", quoted[1:-1]) if quoted else match.group(3)
+    if not quoted:
+        return match.group(3)
+    if quoted[0] != "`" and "\\" in quoted:
+        try:
+            return ast.literal_eval(quoted)
+        except (SyntaxError, ValueError):
+            return None
+    return quoted[1:-1]
+
+
+def names(term: str) -> list[str]:
+    """Return every name that a term could look up, quoted or bare."""
+    return [name for match in _NAME.finditer(term) if (name := _unquote(match)) is not None]
 
 
 def variables(term: str) -> list[str]:
-    """Return every name that a term could look up, quoted or bare."""
-    return [name for match in _NAME.finditer(term) if (name := _unquote(match)) is not None]
+    """Return the names that a term reads without calling them: in C(g), a column C has no part."""
+    read = [m for m in _NAME.finditer(term) if not _OPENING.match(term, m.end())]
+    return [name for match in read if (name := _unquote(match)) is not None]
 
 
 def sole_variable(term: str) -> str | None:
@@ -165,9 +190,43 @@ def calls(term: str) -> list[str]:
     return _CALL.findall(re.sub(_QUOTED, "''", term))
 
 
+def width(term: str, levels: Callable[[str], int]) -> int:
+    """Return about how many columns a term expands to, given the levels of each factor."""
+    term = term.strip()
+    outer = list(re.sub(_QUOTED, lambda match: "_" * len(match.group()), term))
+    brackets = [place for place, mark in _outer_marks(term, 0, len(term)) if mark not in "+-~"]
+    for a, b in zip(brackets[::2], brackets[1::2], strict=True):
+        outer[a + 1 : b] = "_" * (b - a - 1)
+    mask = "".join(outer)
+    for operator in (r"[-+]", r"(?<!\*)\*(?!\*)|/", ":"):
+        cuts = [-1, *(match.start() for match in re.finditer(operator, mask)), len(term)]
+        if len(cuts) == 2:
+            continue
+        spans = [(a + 1, b) for a, b in itertools.pairwise(cuts) if a < 0 or mask[a] != "-"]
+        widths = [width(term[a:b], levels) for a, b in spans]
+        if operator == ":":
+            return math.prod(widths)
+        return sum(widths) if operator == "[-+]" else math.prod(w + 1 for w in widths) - 1
+    if power := re.search(r"(?:\*\*|\^)\s*(\d{1,4})$", mask):
+        base = width(term[: power.start()], levels)
+        return sum(math.comb(base, k) for k in range(1, min(int(power[1]), base) + 1))
+    return width(term[1:-1], levels) if re.fullmatch(r"\(_*\)", mask) else levels(term)
+
+
 def quote(name: str) -> str:
     """Return a column's name as both engines read it."""
-    return name if name.isidentifier() and name.isascii() else f"Q({name!r})"
+    # Python would read the micro sign as a Greek mu, which is another name.
+    stable = unicodedata.normalize("NFKC", name) == name and not keyword.iskeyword(name)
+    if stable and name.isidentifier() and re.fullmatch(r"\w+", name):
+        return name
+    return "Q({})".format(repr(name).replace("`", r"\x60"))
+
+
+def quote_dotted(term: str, columns: Collection[str]) -> str:
+    """Quote the columns with a dot in their name, which Python would take for an attribute."""
+    if "." not in term:
+        return term
+    return _DOTTED.sub(lambda m: quote(m.group()) if m.group() in columns else m.group(), term)
 
 
 def expand_dot(term: str, replacement: str) -> str:
@@ -184,3 +243,13 @@ def backticks_to_q(term: str) -> str:
     return re.sub(
         _QUOTED, lambda m: f"Q({m.group()[1:-1]!r})" if m.group()[0] == "`" else m.group(), term
     )
+
+
+def escapes_to_backticks(term: str) -> str:
+    """Rewrite Q() for formulaic where the name has an escape."""
+
+    def rewritten(match: re.Match[str]) -> str:
+        name = _unquote(match) if "\\" in (match.group(1) or "") else None
+        return match.group() if name is None or "`" in name else f"`{name}`"
+
+    return _NAME.sub(rewritten, term)

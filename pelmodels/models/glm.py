@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import gather
 from pelmodels.models.regression import RegressionModel
 
@@ -63,6 +64,7 @@ class GeneralizedLinearModel(RegressionModel):
         bandwidth: float | str | None = None,
         kernel: str | None = None,
     ) -> None:
+        checks.given(endog=endog, exog=exog)
         vectors = {
             "endog": endog,
             "offset": offset,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import gather
 from pelmodels.models.regression import RegressionModel
 
@@ -50,6 +51,7 @@ class LinearModel(RegressionModel):
         bandwidth: float | str | None = None,
         kernel: str | None = None,
     ) -> None:
+        checks.given(endog=endog, exog=exog)
         vectors = {"endog": endog, "freq_weights": freq_weights}
         dataset = gather({"exog": exog}, vectors, {"groups": groups}, missing=missing)
         super().__init__(dataset, None, bandwidth, kernel)

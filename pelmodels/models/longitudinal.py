@@ -85,6 +85,7 @@ class LongitudinalModel(RegressionModel):
     ) -> None:
         if groups is None:
             raise InputError("groups must give the subject of each row; got None.")
+        checks.given(endog=endog, exog=exog)
         vectors = {
             "endog": endog,
             "offset": offset,
@@ -143,7 +144,7 @@ class LongitudinalModel(RegressionModel):
             elif basis == "exchangeable":
                 sizes = np.bincount(subjects)
                 checks.check_cells(
-                    "The exchangeable basis", 3, sizes @ sizes, "Use smaller groups."
+                    "The exchangeable basis", 3, int(sizes @ sizes), "Use smaller groups."
                 )
                 member = sparse.csr_array((np.ones(count), (np.arange(count), subjects)))
                 matrices[basis] = sparse.csr_array(member @ member.T - identity)
@@ -192,7 +193,13 @@ def _own_blocks(basis: Callable[[Array], Any], subjects: Array, times: Array) ->
     stacks = []
     for own in np.split(times, np.flatnonzero(np.diff(subjects)) + 1):
         if (key := tuple(own.tolist())) not in known:
-            stack = known[key] = np.array(basis(own.copy()), dtype=float, ndmin=3)
+            result = basis(own.copy())
+            try:
+                stack = known[key] = np.array(result, dtype=float, ndmin=3)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"basis must return a matrix, or a list of them of one size; got {result!r}."
+                ) from None
             expected = (len(next(iter(known.values()))), len(own), len(own))
             if stack.shape != expected or not np.isfinite(stack).all():
                 raise InputError(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pelmodels.exceptions import FormulaError
-from pelmodels.inputs import syntax
+from pelmodels.inputs import checks, syntax
 from pelmodels.inputs.dataset import gather
 from pelmodels.models.base import BaseMomentModel
 from pelmodels.moments.mean import MeanMoments
@@ -50,6 +50,7 @@ class MeanModel(BaseMomentModel):
         bandwidth: float | str | None = None,
         kernel: str | None = None,
     ) -> None:
+        checks.given(endog=endog)
         dataset = gather(
             {"endog": endog}, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing
         )
@@ -57,7 +58,8 @@ class MeanModel(BaseMomentModel):
 
     @classmethod
     def _formula_parts(cls, formula: str) -> Mapping[str, list[syntax.Term]]:
-        left, right = syntax.parse(formula if "~" in str(formula) else f"{formula} ~ 1")
+        bare = isinstance(formula, str) and "~" not in formula
+        left, right = syntax.parse(f"{formula} ~ 1" if bare else formula)
         if right != [("+", "1")]:
             raise FormulaError(
                 f"The formula of a MeanModel must be like 'a + b ~ 1'; got {formula!r}. "

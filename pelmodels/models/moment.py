@@ -1,7 +1,7 @@
 """Models given by a user's own moment function."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from pelmodels._types import Array
 from pelmodels.exceptions import InputError, UnsupportedError, listing
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import gather, to_matrix
-from pelmodels.inputs.dtypes import common_index, has_own_index, plain_column, to_pandas
+from pelmodels.inputs.dtypes import has_own_index
+from pelmodels.inputs.functions import checked_moments, length, own_data
 from pelmodels.models.base import BaseMomentModel
 from pelmodels.moments.function import FunctionMoments
 from pelmodels.moments.problem import Coordinates, Problem
@@ -79,6 +80,7 @@ class MomentModel(BaseMomentModel):
         bandwidth: float | str | None = None,
         kernel: str | None = None,
     ) -> None:
+        checks.given(endog=endog)
         matrices = {"endog": endog, "exog": exog, "instrument": instrument}
         dataset = gather(
             matrices, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing
@@ -95,15 +97,12 @@ class MomentModel(BaseMomentModel):
 
     def _name_parameters(self, start_params: Any) -> None:
         """Settle the names, from whatever is known of the parameters."""
-        keys = list(start_params.keys()) if hasattr(start_params, "keys") else []
-        names = self._given_names or (
-            keys if keys and all(isinstance(k, str) for k in keys) else None
-        )
+        names = self._given_names or _names_of(start_params)
         self._labelled = self._labelled or names is not None
         columns = self._dataset.names.get("exog", [])
         count = self._k_params or len(columns)
         if start_params is not None:
-            count = len(keys) or np.size(start_params)
+            count = len(start_params) if hasattr(start_params, "keys") else np.size(start_params)
         elif names is not None:
             count = self._k_params or len(names)
         for argument, size in (("param_names", names and len(names)), ("k_params", self._k_params)):
@@ -153,7 +152,8 @@ class MomentModel(BaseMomentModel):
         param_names, moment_names, bandwidth, kernel
             As for the class.
         missing : {"none", "drop", "raise"}
-            "drop" leaves out the rows of an array, frame or dict that have any missing value.
+            "drop" leaves out the rows of an array, frame or dict that have a missing value in any
+            column, used or not, and "raise" refuses them. "none" leaves them to `func`.
         groups, freq_weights : array_like or str, optional
             As for the class, or the name of a column of `data`.
 
@@ -174,30 +174,27 @@ class MomentModel(BaseMomentModel):
         for argument, value in (("func", func), ("jacobian", jacobian or func)):
             if not callable(value):
                 raise InputError(f"{argument} must be a function of (params, data); got {value!r}.")
-        if start_params is None or np.size(start_params) == 0:
+        if start_params is None or (isinstance(start_params, Sized) and not len(start_params)):
             raise InputError(
                 f"start_params must give a value for each parameter; got {start_params!r}."
             )
-        extras = {"groups": groups, "freq_weights": freq_weights}
         missing = checks.choice("missing", missing, ["none", "raise", "drop"])
-        data, extras, dropped = _own_data(data, extras, missing == "drop")
-        start = (
-            dict(start_params.items()).values() if hasattr(start_params, "items") else start_params
-        )
-        if param_names is not None and hasattr(start_params, "items"):
-            start = checks.parameter_vector("start_params", start_params, list(param_names))
-        start = list(start) if np.iterable(start) else [start]
-        theta = checks.parameter_vector("start_params", start, [f"p{k}" for k in range(len(start))])
+        options = {"groups": groups, "freq_weights": freq_weights}
+        data, extras, dropped = own_data(data, options, missing)
+        index = data.index if has_own_index(data) else None
+        # A model of one row settles the names and the order of the start values.
+        start = MomentModel([0], start_params=start_params, param_names=param_names)._start_values()
         with np.errstate(all="ignore"):
-            values, _ = _checked_start(
-                func(theta, data), _length(data), len(theta), getattr(data, "index", None)
-            )
-        rows: Any = np.arange(len(values))
-        if has_own_index(data):
-            rows = pd.Series(rows, data.index if len(data) == len(rows) else None)
-        extras = {
-            k: v if has_own_index(rows) or v is None else np.asarray(v) for k, v in extras.items()
-        }
+            nobs = len(checked_moments(func(start, data), length(data), len(start), index)[0])
+        for argument, value in extras.items():
+            if np.ndim(value) and len(value) != nobs:
+                raise InputError(
+                    f"{argument} has {len(value)} values, but the moment function returns {nobs} "
+                    "rows; they must be equal."
+                )
+        rows: Any = np.arange(nobs)
+        if index is not None:
+            rows = pd.Series(rows, index if len(index) == nobs else None)
         model = FunctionModel(
             rows,
             start_params=start_params,
@@ -239,19 +236,29 @@ class MomentModel(BaseMomentModel):
     def _derivative(self) -> Callable[[Array], Any] | None:
         return self.jacobian
 
+    def _start_values(self) -> Array:
+        return np.zeros(len(self._param_names)) if self._start is None else self._start.copy()
+
+    def _moments_at_start(self) -> tuple[Array, list[str] | None]:
+        start = self._start_values()
+        with np.errstate(all="ignore"):
+            result = self.momcond(start)
+        return checked_moments(result, len(self.endog), len(start), self._dataset.index)
+
+    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | None]:
+        labels, counted = super()._unit_labels(bandwidth)
+        # With lags or sums by subject, the rows of the moments are not those of the data.
+        if lost := len(self.endog) - len(self._moments_at_start()[0]):
+            return pd.RangeIndex(len(labels) - lost), None
+        return labels, counted
+
     def _build(self, centre: bool) -> Problem:
-        start = np.zeros(len(self._param_names)) if self._start is None else self._start.copy()
-        nobs, derivative = len(self.endog), self._derivative()
-        values, names = _checked_start(
-            self.momcond(start.copy()), nobs, len(start), self._dataset.index
-        )
-        shape = values.shape
-        if shape[0] != nobs and self._array_names != [
-            n for n in self._array_names if n not in self._row_options
-        ]:
-            raise InputError(
-                f"The moments have {shape[0]} rows, but groups or freq_weights has {nobs}."
-            )
+        start, derivative = self._start_values(), self._derivative()
+        values, names = self._moments_at_start()
+        shape, nobs = values.shape, len(self.endog)
+        for argument in self._row_options:
+            if shape[0] != nobs and argument in self._array_names:
+                raise InputError(f"The moments have {shape[0]} rows, but {argument} has {nobs}.")
         names = self._moment_names or names or [f"g{j + 1}" for j in range(shape[1])]
         for argument, size in (("moment_names", len(names)), ("k_moms", self._k_moments)):
             if size not in (None, shape[1]):
@@ -266,7 +273,7 @@ class MomentModel(BaseMomentModel):
                 # It worked at the start, so this θ is outside its domain.
                 return np.full(shape, np.nan)
             if not (type(values) is np.ndarray and values.shape == shape and values.dtype == float):
-                values = to_matrix("The moment function's result", values)[0]
+                values = to_matrix("the moment function's result", values)[0]
             if values.shape != shape:
                 raise InputError(
                     f"The moment function returned shape {shape} at the start, but {values.shape} "
@@ -309,6 +316,12 @@ class FunctionModel(MomentModel):
         return bare
 
 
+def _names_of(start_params: Any) -> list[str] | None:
+    keys = list(start_params.keys()) if hasattr(start_params, "keys") else []
+    named = keys and all(isinstance(key, str) for key in keys)
+    return _distinct("The names in start_params", keys) if named else None
+
+
 def _distinct(argument: str, names: Sequence[str] | None) -> list[str] | None:
     if names is None:
         return None
@@ -316,101 +329,3 @@ def _distinct(argument: str, names: Sequence[str] | None) -> list[str] | None:
     if len(set(listed)) != len(listed):
         raise InputError(f"{argument} must be distinct; got {listing(listed)}.")
     return listed
-
-
-def _length(data: Any) -> int | None:
-    """Return the number of rows of the user's data, if it can be told."""
-    parts = (
-        list(data.values())
-        if isinstance(data, Mapping)
-        else data
-        if isinstance(data, tuple | list)
-        else [data]
-    )
-    lengths = {part.shape[0] for part in parts if getattr(part, "shape", ())}
-    if isinstance(data, list) and not lengths:
-        return len(data)
-    return lengths.pop() if len(lengths) == 1 else None
-
-
-def _own_data(data: Any, extras: dict[str, Any], drop: bool) -> tuple[Any, dict[str, Any], int]:
-    """Return a copy of the data and the options per row, without incomplete rows if asked."""
-    data = copy.deepcopy(data)
-    if isinstance(data, pd.DataFrame):
-        nullable = [
-            k for k, t in data.dtypes.items() if not isinstance(t, np.dtype) and t.kind in "biuf"
-        ]
-        for name in nullable:
-            data[name] = plain_column(data[name]).astype(object).astype(float)
-    for argument, value in extras.items():
-        if isinstance(value, str):
-            columns = list(getattr(data, "columns", data if isinstance(data, Mapping) else ()))
-            checks.positions(argument, value, columns)
-            extras[argument] = to_pandas(data[value])
-    common_index({"data": data, **extras})
-    if not drop:
-        return data, extras, 0
-    data = to_pandas(data)
-    parts = (
-        dict(data)
-        if isinstance(data, Mapping)
-        else dict(enumerate(data))
-        if isinstance(data, tuple)
-        else {0: data}
-    )
-    given = [*parts.values(), *(value for value in extras.values() if value is not None)]
-    if len({np.shape(part)[:1] for part in given}) != 1 or not np.ndim(given[0]):
-        raise InputError(
-            'missing="drop" needs data and options that all have one row per observation.'
-        )
-    keep = ~np.any(
-        [np.asarray(pd.isna(part)).reshape(len(part), -1).any(axis=1) for part in given], axis=0
-    )
-
-    def cut(part: Any) -> Any:
-        return (
-            None if part is None else part[keep] if has_own_index(part) else np.asarray(part)[keep]
-        )
-
-    parts = {key: cut(part) for key, part in parts.items()}
-    data = (
-        parts
-        if isinstance(data, Mapping)
-        else tuple(parts.values())
-        if isinstance(data, tuple)
-        else parts[0]
-    )
-    return data, {argument: cut(value) for argument, value in extras.items()}, int((~keep).sum())
-
-
-def _checked_start(
-    result: Any, nobs: int | None, k_params: int, index: Any
-) -> tuple[Array, list[str] | None]:
-    """Check the moments at the start. Fewer rows than the data are fine, as lags give."""
-    shape = (
-        np.shape(result) if hasattr(result, "shape") else np.shape(np.array(result, dtype=object))
-    )
-    if len(shape) == 1:
-        wrong = shape[0] <= k_params if nobs is None else not nobs / 2 < shape[0] <= nobs
-    else:
-        wrong = len(shape) != 2 or shape[0] < 2 or 0 in shape or (shape[1] == nobs != shape[0])
-    if wrong:
-        hint = (
-            "Transpose it."
-            if len(shape) == 2 and shape[1] == nobs
-            else "Do not average over the rows."
-        )
-        raise InputError(
-            f"The moment function must return shape ({nobs or 'n'}, r), with a row per observation "
-            f"and a column per moment; got {shape}. {hint}"
-        )
-    values, names = to_matrix("The moment function's result", result)
-    rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
-    if rows.size:
-        labelled = isinstance(index, pd.Index) and len(index) == len(values)
-        raise InputError(
-            f"The moment function is not finite (NaN or inf) at start_params in rows "
-            f"{listing(index[rows] if labelled else rows, 5)}. Choose other start values, or pass "
-            'missing="drop" if the data have gaps.'
-        )
-    return values, names if names is None or len(set(names)) == len(names) else None

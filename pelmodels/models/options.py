@@ -38,15 +38,16 @@ def levels(argument: str, value: Any) -> Array | None:
     if value is None or (isinstance(value, str) and value.lower() == "auto"):
         return None
     try:
-        grid = np.array(value, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        grid = np.array([np.nan])
-    if grid.ndim != 1 or grid.size == 0 or not (np.isfinite(grid) & (grid >= 0)).all():
+        grid = np.array(value, ndmin=1)
+    except ValueError:
+        grid = np.array([])
+    numbers = grid.dtype.kind in "iuf" and grid.ndim == 1 and grid.size
+    if not (numbers and (np.isfinite(grid) & (grid >= 0)).all()):
         raise InputError(
             f"{argument} must be None, a finite number of at least 0, or a sequence of such "
             f"numbers; got {value!r}."
         )
-    return grid
+    return grid.astype(float)
 
 
 def penalty_weights(value: Any, defaults: Array, names: Sequence[str]) -> Array:

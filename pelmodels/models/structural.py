@@ -97,11 +97,7 @@ class StructuralModel(BaseMomentModel):
             raise FormulaError("The model fixes every parameter; leave some free.")
         super().__init__(dataset, names, bandwidth, kernel)
         self.formula = formula
-        if constant := [
-            name
-            for name, width in zip(observed, np.ptp(self.endog, axis=0), strict=True)
-            if not width
-        ]:
+        if constant := [observed[k] for k in np.flatnonzero(np.ptp(self.endog, axis=0) == 0)]:
             raise InputError(f"{listing(constant)} is constant, so it has no covariance to model.")
         self._check_identification()
 
@@ -203,9 +199,9 @@ class StructuralModel(BaseMomentModel):
         if (free := unidentified(jacobian)).size:
             raise IdentificationError(
                 f"The model is not identified: its {len(names)} parameters move only "
-                f"{len(names) - len(free)} independent combinations of the {len(jacobian)} variances "
-                f"and covariances. Given the others, nothing determines {listing(names[k] for k in free)}. "
-                "Fix or remove parameters, or add indicators."
+                f"{len(names) - len(free)} independent combinations of the {len(jacobian)} "
+                "variances and covariances. Given the others, nothing determines "
+                f"{listing(names[k] for k in free)}. Fix or remove parameters, or add indicators."
             )
 
     def _build(self, centre: bool) -> Problem:
@@ -228,9 +224,7 @@ class StructuralModel(BaseMomentModel):
         variances = {_name(s) for s in self._table() if s.operator == "~~" and s.left == s.right}
         pairs = zip(self._param_names, results.params, strict=True)
         if negative := [name for name, value in pairs if name in variances and value < 0]:
-            return [
-                f"The estimate of the variance {listing(negative)} is negative; the model may be wrong."
-            ]
+            return [f"The variance {listing(negative)} is estimated as negative. Check the model."]
         return []
 
 

@@ -14,9 +14,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, UnsupportedError, listing
 from pelmodels.inputs import checks
-from pelmodels.inputs.hypotheses import linear_hypothesis
+from pelmodels.inputs.hypotheses import check_consistent, linear_hypothesis
 from pelmodels.inputs.model import DataModel, own_attributes
-from pelmodels.results import figures, saving
+from pelmodels.results import adapters, figures, saving
 from pelmodels.results.hypothesis import HypothesisTest
 
 # Past this many parameters, a summary lists the selected ones and counts the rest.
@@ -96,6 +96,11 @@ class WaldResults(LikelihoodModelResults):
 
     def _contrast_root(self, contrasts: Any) -> Array:
         contrasts = np.atleast_2d(np.asarray(contrasts, dtype=float))
+        if contrasts.shape[1:] != self.params.shape:
+            raise InputError(
+                f"r_matrix must have {len(self.params)} columns, one per parameter; "
+                f"got shape {contrasts.shape}."
+            )
         root = contrasts[:, self._support] @ self._cov_root
         root = np.column_stack([root, np.zeros(len(root))])
         root[self._unselected(contrasts).any(axis=1)] = np.nan
@@ -176,6 +181,7 @@ class WaldResults(LikelihoodModelResults):
     ) -> Any:
         """Test linear hypotheses on selected coefficients jointly, as in statsmodels."""
         matrix, values = linear_hypothesis(r_matrix, self._names)
+        check_consistent(matrix, values)
         rank = len(matrix)
         if invcov is None:
             if cov_p is None:
@@ -343,10 +349,10 @@ class WaldResults(LikelihoodModelResults):
         Estimates, Wald inference, summaries and predictions for new rows still work. The model
         that was fitted keeps its data: these results get a copy without.
         """
-        kept = own_attributes(self)
-        vars(self).clear()
-        vars(self).update(kept, model=self.model._without_data())
-        vars(self).update(dict.fromkeys(self._row_attributes))
+        kept = {**own_attributes(self), "model": self.model._without_data()}
+        self.__dict__.clear()
+        self.__dict__.update(kept)
+        self.__dict__.update(dict.fromkeys(self._row_attributes))
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results; an existing file is replaced only once the new one is whole.
@@ -366,7 +372,7 @@ class WaldResults(LikelihoodModelResults):
 
     def __copy__(self) -> "WaldResults":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -380,11 +386,17 @@ class ResultsWrapper(LikelihoodResultsWrapper):
         # These label their own output, where the inherited wrappers would run statsmodels' code.
         if name in ("conf_int", "save"):
             return getattr(self._results, name)
+        # statsmodels cannot label the None that remove_data() leaves.
+        if name in ("fittedvalues", "resid") and self._results.model.endog is None:
+            return getattr(self._results, name)
+        # Stargazer reads this just before it looks for a translator, and may be imported late.
+        if name == "__class__":
+            adapters.register_with_stargazer(type(self))
         return super().__getattribute__(name)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         cov = self._results.cov_params(*args, **kwargs)
-        whole = not args and not kwargs.keys() & {"r_matrix", "column"}
+        whole = all(a is None for a in (*args[:2], kwargs.get("r_matrix"), kwargs.get("column")))
         return self._results.model.data.wrap_output(cov, "cov") if whole else cov
 
     cov_params.__doc__ = WaldResults.cov_params.__doc__

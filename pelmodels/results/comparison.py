@@ -13,6 +13,9 @@ from pelmodels.results.tables import Summary, format_number
 
 __all__ = ["compare"]
 
+_FACTS = ["Method", "Penalty", "Intervals", "Observations", "Parameters", "Moments"]
+_FACTS += ["Overid. statistic", "Overid. df", "Overid. p-value", "Converged"]
+
 
 def compare(
     fits: Mapping[str, Any] | Sequence[Any],
@@ -30,6 +33,7 @@ def compare(
         The keys of a dict head the columns.
     intervals : {"wilks", "projected", "wald"} or a list of these, optional
         For all fits, or one for each. By default "wilks", or "projected" where λ is penalized.
+        A fit that did not converge gets "wald".
     alpha : float
         One minus the level of the intervals.
     names : list of str, optional
@@ -41,24 +45,29 @@ def compare(
     -------
     Summary
         Prints as text, and has `as_html`, `as_latex` and `as_csv`.
+
+    Examples
+    --------
+    >>> import pelmodels as pm
+    >>> from statsmodels.datasets import stackloss
+    >>> model = pm.LinearModel.from_formula("STACKLOSS ~ .", stackloss.load_pandas().data)
+    >>> table = pm.compare({"EL": model.fit("el"), "ET": model.fit("et")}, names=["AIRFLOW"])
+    >>> print(table.as_csv().splitlines()[2])
+    AIRFLOW,0.7156,0.7156
     """
     alpha = checks.significance(alpha)
     if not isinstance(fits, Mapping):
-        fits = {
-            f"({k})": fit
-            for k, fit in enumerate(fits if isinstance(fits, list | tuple) else [fits], 1)
-        }
-    results = [getattr(fit, "_results", fit) for fit in fits.values()]
+        listed = fits if isinstance(fits, list | tuple) else [fits]
+        fits = {f"({k})": fit for k, fit in enumerate(listed, 1)}
+    results: list[Any] = [getattr(fit, "_results", fit) for fit in fits.values()]
     if not results or not all(isinstance(fit, WaldResults) for fit in results):
+        got = listing(type(fit).__name__ for fit in results) or "none"
         raise InputError(
-            f"fits must be results of pelmodels; got {listing(type(r).__name__ for r in results) or 'none'}. "
-            "For other packages' results, use statsmodels' summary_col."
+            f"fits must be results of pelmodels; got {got}. For other packages' results, use "
+            "statsmodels' summary_col."
         )
-    kinds = (
-        [intervals] * len(results)
-        if intervals is None or isinstance(intervals, str)
-        else list(intervals)
-    )
+    one = intervals is None or isinstance(intervals, str)
+    kinds: list[Any] = [intervals] * len(results) if one else list(intervals or ())
     if len(kinds) != len(results):
         raise InputError(f"intervals has {len(kinds)} entries, for {len(results)} fits.")
     known = list(dict.fromkeys(name for fit in results for name in fit._names))
@@ -67,15 +76,10 @@ def compare(
         selected = {name for fit in results for name in fit.selected}
         shown = [name for name in shown if name in selected]
 
-    stubs = [cell for name in shown for cell in (name, "")]
-    stubs += ["Method", "Penalty", "Intervals", "Observations", "Parameters", "Moments"]
-    stubs += ["Overid. statistic", "Overid. df", "Overid. p-value", "Converged"]
+    stubs = [cell for name in shown for cell in (name, "")] + _FACTS
     columns, ignoring = [["", *stubs]], []
     for label, fit, kind in zip(fits, results, kinds, strict=True):
-        default = (
-            "projected" if getattr(fit, "moment_alpha", 0) else "wilks" if fit.converged else "wald"
-        )
-        kind = checks.choice("intervals", kind or default, INTERVALS)
+        kind = checks.choice("intervals", kind or _default_intervals(fit), INTERVALS)
         columns.append(
             [str(label), *_estimates(fit, shown, alpha, kind, options), *_facts(fit, kind)]
         )
@@ -83,9 +87,16 @@ def compare(
             ignoring.append(label)
     notes = [f"{100 * (1 - alpha):g}% intervals are in brackets."]
     notes += [f"Those of {listing(ignoring)} ignore selection."] if ignoring else []
-    return Summary(
-        "Model Comparison", [], [], [list(row) for row in zip(*columns, strict=True)], notes
-    )
+    if failed := [label for label, fit in zip(fits, results, strict=True) if not fit.converged]:
+        notes.append(f"Did not converge: {listing(failed)}.")
+    body = [list(row) for row in zip(*columns, strict=True)]
+    return Summary("Model Comparison", [], [], body, notes, footer=len(_FACTS))
+
+
+def _default_intervals(fit: Any) -> str:
+    if not fit.converged:
+        return "wald"
+    return "projected" if getattr(fit, "moment_alpha", 0) else "wilks"
 
 
 def _estimates(

@@ -1,5 +1,6 @@
 """What all plots share, and the forest plot."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def forest(estimates: pd.Series, intervals: pd.DataFrame, xlabel: str, ax: Any) 
     """Draw estimates with their intervals; an arrow marks an end at infinity."""
     if estimates.empty:
         raise UnsupportedError("There is no coefficient to plot; choose some with names=.")
-    ax = axes(ax, height=min(0.8 + 0.2 * len(estimates), 12.0))
+    ax = axes(ax, height=min(1.0 + 0.2 * len(estimates), 12.0))
     ends = intervals.to_numpy(dtype=float)
     shown = np.concatenate([ends[np.isfinite(ends)], estimates.dropna(), [0.0]])
     margin = 0.08 * (np.ptp(shown) or 1.0)
@@ -69,6 +70,10 @@ def forest(estimates: pd.Series, intervals: pd.DataFrame, xlabel: str, ax: Any) 
     for side, marker in enumerate("<>"):
         endless = rows[np.isinf(ends[:, side])]
         ax.plot(np.full(len(endless), limits[side]), endless, marker, color=MAIN, markersize=4)
-    ax.set_yticks(rows, [literal(name) for name in estimates.index])
+    labels = [literal(name) for name in estimates.index]
+    ax.set_yticks(rows, labels)
     ax.set_ylim(len(rows) - 0.4, -0.6)
-    return finish(ax, xlabel, "")
+    # Long names leave the axes narrow.
+    narrow = max(map(len, labels)) > 14
+    ax.locator_params(axis="x", nbins=3 if narrow else 5)
+    return finish(ax, textwrap.fill(xlabel, 24) if narrow else xlabel, "")

@@ -11,7 +11,8 @@ from pelmodels.results.figures import ACCENT, MAIN, MUTED
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import Likelihood
 
-_LABELLED = 6
+# For the largest coefficients of a path; red is kept for the chosen level.
+_COLOURS = (MAIN, "#e69f00", "#009e73", "#56b4e9", "#8e5ea2")
 
 
 def path(results: Any, ax: Any) -> Any:
@@ -26,18 +27,34 @@ def path(results: Any, ax: Any) -> Any:
     penalized = np.flatnonzero(results._penalty_weights[columns] > 0)
     final = np.abs(results.params * results._penalty_scales)[columns]
     for rank, k in enumerate(penalized[np.argsort(-final[penalized], kind="stable")]):
-        named = rank < _LABELLED and final[k] > 0
+        named = rank < len(_COLOURS) and final[k] > 0
         label = figures.literal(results._names[columns[k]], 14) if named else None
-        style = {"linewidth": 1.3, "zorder": 3} if named else {"color": "0.75", "linewidth": 0.6}
+        style: dict[str, Any] = {"color": "0.75", "linewidth": 0.6}
+        if named:
+            style = {"color": _COLOURS[rank], "linewidth": 1.3, "zorder": 3}
         ax.plot(levels, sizes[:, k], label=label, marker="." if len(levels) == 1 else None, **style)
     ax.axvline(results.alpha, color=ACCENT, linewidth=1, label="chosen level")
-    ax.set_xscale("log" if levels.min() > 0 else "linear")
+    if levels.min() > 0:
+        _log_axis(ax)
     twin = ax.twinx()
-    twin.plot(levels, table[results.criterion], "k--", linewidth=1)
+    twin.plot(levels, table[results.criterion], "k--" if len(levels) > 1 else "k_", linewidth=1)
     twin.set_ylabel(f"{name} (dashed)", fontsize=9)
     twin.tick_params(labelsize=8)
     twin.spines["top"].set_visible(False)
     return figures.finish(ax, "Penalty level (alpha)", "Standardised coefficient", legend=True)
+
+
+def _log_axis(ax: Any) -> None:
+    """Make the x axis logarithmic, with plain labels that fit a narrow figure."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    lower, upper = ax.get_xlim()
+    steps = (1, 2, 5) if upper < 200 * lower else (1,)
+    narrow = upper < 5 * lower
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(4) if narrow else ticker.LogLocator(subs=steps))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _heat_map(results: Any, name: str, ax: Any) -> Any:

@@ -50,3 +50,6 @@ class Prediction:
             self.row_labels,
             ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
         )
+
+    def __repr__(self) -> str:
+        return f"<Prediction for {len(self.predicted_mean)} rows; see summary_frame()>"

@@ -55,7 +55,7 @@ class ConfidenceRegion:
             self.method, self.cutoff = likelihood.options.method, law.cutoff(alpha)
             warn_of([doubt])
         self.center = pd.Series(center, self.names)
-        self._root = np.linalg.qr(root.T, mode="r").T
+        self._root = np.transpose(np.linalg.qr(root.T, mode="r"))
         if self._root.shape[1] < len(positions) or not np.abs(self._root.diagonal()).min() > 0:
             raise UnsupportedError(
                 "These parameters have no joint covariance of full rank; take fewer."
@@ -82,7 +82,7 @@ class ConfidenceRegion:
         """Return rays from the centre, one standard error long and even in that metric."""
         if len(self.names) > 2:
             raise UnsupportedError(
-                f"A boundary is drawn for one or two parameters; got {len(self.names)}. Use contains()."
+                f"A boundary needs one or two parameters; got {len(self.names)}. Use contains()."
             )
         angles = np.linspace(
             0, 2 * math.pi, checks.count("n_points", n_points, least=3), endpoint=False
@@ -146,7 +146,8 @@ class ConfidenceRegion:
         )
         ax.plot(*center, "+", color="black")
         ax.locator_params(nbins=5)
-        return figures.finish(ax, *map(figures.literal, self.names), legend=True)
+        xlabel, ylabel = map(figures.literal, self.names)
+        return figures.finish(ax, xlabel, ylabel, legend=True)
 
     def __repr__(self) -> str:
         return f"<{100 * (1 - self.alpha):g}% {self.method} region for {', '.join(self.names)}>"

@@ -29,7 +29,8 @@ class RegressionResults(MomentResults):
         if model._quasi_family() is None:
             centre = np.average(model.endog, weights=model.freq_weights) * model.k_constant
             total = np.average((model.endog - centre) ** 2, weights=model.freq_weights)
-            self.rsquared = float(1 - np.average(self.resid**2, weights=model.freq_weights) / total)
+            left = np.average(self.resid**2, weights=model.freq_weights)
+            self.rsquared = float(1 - left / total) if total else math.nan
 
     @property
     def fittedvalues(self) -> Array | None:

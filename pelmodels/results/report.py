@@ -144,13 +144,13 @@ def _notes(
         notes.append(f"{model_dropped} rows with missing values were dropped.")
     if intervals == "projected":
         notes.append(
-            "Projected estimates, tests and intervals allow for selection, and hold for one coefficient "
-            f"at a time; tau is at most {frame.attrs['tau']:.3g}."
+            "Projected estimates, tests and intervals allow for selection, and hold for one "
+            f"coefficient at a time; tau is at most {frame.attrs['tau']:.3g}."
         )
     elif results._refitted or results.alpha > 0 or results.moment_alpha > 0:
         notes.append(
-            "Standard errors and intervals ignore selection: they treat the selected terms as fixed "
-            'in advance. For ones that allow for it, pass intervals="projected"'
+            "Standard errors and intervals ignore selection: they treat the selected terms as "
+            'fixed in advance. For ones that allow for it, pass intervals="projected"'
             + (" to the penalized fit." if results._refitted else ".")
         )
     if options.get("calibration"):

@@ -7,6 +7,7 @@ private classes are then free to change between releases.
 
 import os
 import pickle
+import shutil
 import uuid
 import zlib
 from pathlib import Path
@@ -52,9 +53,15 @@ def save(results: Any, fname: Any) -> None:
     path = Path(fname).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {fname}: its folder does not exist.")
+    if path.exists() and not path.is_file():
+        # A pipe or a device must be written to, never replaced.
+        path.write_bytes(content)
+        return
     scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("wb") as file:
+            if path.exists():
+                shutil.copymode(path, scratch)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -25,7 +25,7 @@ _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
+    "~": r"${\sim}$",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
@@ -33,9 +33,16 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    "`": r"\textasciigrave{}",
+    "−": "$-$",
 }
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (?!OMICRON)([A-Z]+)$")
 _CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
+# pdfLaTeX stops at a script that no package has set up. It then gets question marks instead.
+_SCRIPT_MACRO = (
+    r"\providecommand{\pmscript}[3]{\ifdefined\Umathchar#1\else"
+    r"\ifcsname u8:\detokenize{#2}\endcsname#1\else#3\fi\fi}"
+)
 
 
 def _latex_character(char: str) -> str:
@@ -46,9 +53,22 @@ def _latex_character(char: str) -> str:
     return _LATEX.get(char, char)
 
 
+def _script(piece: str) -> str:
+    """Name the script of a character past the Latin ones that LaTeX knows; otherwise nothing."""
+    if len(piece) > 1 or " " <= piece <= "~" or "\xa1" <= piece <= "\u017e":
+        return ""
+    return unicodedata.name(piece, "UNKNOWN").split()[0]
+
+
 def escape_latex(text: str) -> str:
     """Return text that LaTeX prints as it stands."""
-    escaped = "".join(map(_latex_character, " ".join(text.split())))
+    text = "".join(c for c in " ".join(text.split()) if c.isprintable())
+    escaped = ""
+    pieces = map(_latex_character, unicodedata.normalize("NFC", text))
+    for script, group in itertools.groupby(pieces, _script):
+        run = "".join(group)
+        escaped += rf"\pmscript{{{run}}}{{{run[0]}}}{{{'?' * len(run)}}}" if script else run
+    escaped = re.sub("-(?=-)", "-{}", escaped)
     return re.sub(r"(?:^|(?<=\{\[\})|(?<=, ))-(?=\d|inf)", "$-$", escaped)
 
 
@@ -101,13 +121,22 @@ class Summary(summary.Summary):
         The table, header first.
     notes : sequence of str
         Sentences to go below it.
+    footer : int
+        How many of the last rows of `body` are facts, which LaTeX sets off with a rule.
     """
 
     def __init__(
-        self, title: str, left: Facts, right: Facts, body: Rows, notes: Sequence[str] = ()
+        self,
+        title: str,
+        left: Facts,
+        right: Facts,
+        body: Rows,
+        notes: Sequence[str] = (),
+        *,
+        footer: int = 0,
     ) -> None:
         super().__init__()
-        self._title, self._body = title, body
+        self._title, self._body, self._footer = title, body, footer
         self._notes = [f"[{k}] {note}" for k, note in enumerate(notes, 1)]
         pairs = itertools.zip_longest(left, right, fillvalue=("", ""))
         self._facts = [[*first, *second] for first, second in pairs]
@@ -161,20 +190,27 @@ class Summary(summary.Summary):
         return "\n".join(parts)
 
     def as_latex(self) -> str:
-        """Return the table as LaTeX."""
+        """Return the table as LaTeX, for a document that loads booktabs."""
 
         def row(cells: list[str]) -> str:
             return " & ".join(map(escape_latex, cells)) + r" \\"
 
         header, *body = self._body
-        lines = [r"\begin{center}", rf"\textbf{{{escape_latex(self._title)}}}\par\smallskip"]
+        rows = list(map(row, body))
+        if self._footer:
+            rows.insert(-self._footer, r"\midrule")
+        # In one box, so that no page break parts the table from its title.
+        lines = [r"\par\noindent\begin{minipage}{\linewidth}", r"\begin{center}"]
+        lines.append(rf"\textbf{{{escape_latex(self._title)}}}\par\smallskip")
         if self._facts:
             lines += [r"\begin{tabular}{lrlr}", r"\toprule", *map(row, self._facts)]
             lines.append(r"\end{tabular}\par")
         lines += [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\toprule", row(header)]
-        lines += [r"\midrule", *map(row, body), r"\bottomrule", r"\end{tabular}", r"\end{center}"]
-        lines += [rf"{{\footnotesize\noindent {escape_latex(note)}\par}}" for note in self._notes]
-        return "\n".join(lines)
+        lines += [r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", r"\end{center}"]
+        lines += [rf"{{\footnotesize {escape_latex(note)}\par}}" for note in self._notes]
+        lines.append(r"\end{minipage}\par\bigskip")
+        text = "\n".join(lines)
+        return f"{_SCRIPT_MACRO}\n{text}" if r"\pmscript{" in text else text
 
     def as_csv(self) -> str:
         """Return the table as CSV; a name that looks like a formula gets a leading quote."""

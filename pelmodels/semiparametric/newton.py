@@ -72,7 +72,7 @@ class Climb:
         """Step until within `tol` standard errors of a maximum; else return the reason."""
         if self.frame.shape[1] == 0:
             return ""
-        previous = np.inf
+        previous, stuck = np.inf, "no step goes uphill, yet the gradient is not zero"
         while True:
             here = self.profile, self.point, self.value, self.frame
             gradient = derivatives.gradient(*here)
@@ -93,15 +93,17 @@ class Climb:
                 return f"it reached maxiter={maxiter}"
             before = self.value
             if not done and self._advance(direction, promised=distance**2 / 2):
-                crawling = self.lengths[-1] < 0.1 and self.value - before < 0.01
+                short = 1e-4 if self.profile.has_score else 0.1
+                crawling = self.lengths[-1] < short and self.value - before < 0.01
                 if not crawling or self.steps >= maxiter:
                     continue
             # At a kink, or in the noise of an inner solver, only values can decide.
             if distance < derivatives.RESOLUTION and not self._has_uphill_neighbour():
                 return ""
+            if self.profile.has_score:
+                return stuck
             if not self._advance_by_simplex():
-                sound = distance < 1 and not self._has_uphill_neighbour(_NEGLIGIBLE)
-                return "" if sound else "no step goes uphill, yet the gradient is not zero"
+                return "" if distance < 1 and not self._has_uphill_neighbour(_NEGLIGIBLE) else stuck
 
     def at_peak(self, frame: Array) -> bool:
         """Whether the profile is lower on every side, well beyond the expected peak: no plateau."""
