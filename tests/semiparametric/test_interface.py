@@ -217,7 +217,8 @@ def test_every_public_member_works_or_refuses_clearly(kind, bare):
         "nuisance": ([1.0],),
     }
     skipped = ("_", "save", "load", "remove_data", "plot", "from_formula", "fit")
-    for owner in (fit, fit.model):
+    # A user's own methods cannot know that the rows are gone.
+    for owner in [fit] if bare and kind == "profile" else [fit, fit.model]:
         if owner is fit.model:
             arguments |= {"predict": (fit.params,), "nuisance": (fit.params, [1.0])}
         for name in dir(owner):
@@ -229,9 +230,6 @@ def test_every_public_member_works_or_refuses_clearly(kind, bare):
                     assert member(*arguments.get(name, ())) is not None
             except PelmodelsError as error:
                 assert isinstance(error, UnsupportedError), name
-            except (TypeError, ValueError):
-                # A user's own methods cannot know that the rows are gone.
-                assert bare and kind == "profile" and owner is fit.model, name
 
 
 def test_saved_fits_work_in_a_new_process(tmp_path):
