@@ -112,6 +112,30 @@ def example4(rng, n, p):
     )
 
 
+def example2_oracle(rng, n, p):
+    """Unpenalized EL on all moments, told which means are zero."""
+    theta = padded([1, -1, 0, 0, 1], p)
+    x = theta + np.sqrt(theta**2 + 0.1) * ar1(rng, n, p, 0.5)
+    basis, data = np.eye(p)[:, theta != 0], np.hstack([x, x**2])
+    model = pm.MomentModel.from_function(
+        lambda t, d: variance_moments(basis @ t, d), data, x.mean(axis=0) @ basis
+    )
+    return ((basis @ model.fit().params - theta) ** 2).sum()
+
+
+def oracle(study):
+    header("n", "p", "Oracle EL × 100", "Efficiency bound × 100", "Paper")
+    for n, p, figure in ((50, 7, 3.12), (100, 13, 1.23), (200, 20, 0.50), (400, 28, 0.23)):
+        theta, lags = padded([1, -1, 0, 0, 1], p), np.abs(np.arange(p)[:, None] - np.arange(p))
+        covariance = 0.5**lags * np.outer(*2 * [np.sqrt(theta**2 + 0.1)])
+        # For normal data the means and the squared deviations are uncorrelated.
+        information = np.linalg.inv(covariance) + 4 * np.outer(theta, theta) * np.linalg.inv(
+            2 * covariance**2
+        )
+        bound = np.trace(np.linalg.inv(information[np.ix_(theta != 0, theta != 0)])) / n
+        row(n, p, mean(study.run(example2_oracle, n, p), 2, 100), f"{100 * bound:.2f}", figure)
+
+
 def general(study):
     header("Example", "n", "p", *COLUMNS)
     for task, widths, figures in (
@@ -124,4 +148,4 @@ def general(study):
 
 
 if __name__ == "__main__":
-    main({general: 500, longitudinal: 500, size: 1000})
+    main({general: 500, oracle: 500, longitudinal: 500, size: 500})
