@@ -9,9 +9,9 @@ from scipy import linalg
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.moments.values import Values
-from pelmodels.solvers import pilot
 from pelmodels.solvers.lasso import LassoPath, refit
 from pelmodels.solvers.linalg import firm_cholesky, independent_columns, solve
+from pelmodels.solvers.surrogate import surrogate
 
 # The lasso's level in units of σ√(log p / n): low enough to take in small coefficients.
 _LEVEL = 0.6
@@ -60,7 +60,7 @@ class Nuisance:
     """
 
     def __init__(self, moments: Moments, theta: Array, support: Array, factors: Array) -> None:
-        regression, width = pilot.surrogate(moments, theta), len(theta)
+        regression, width = surrogate(moments, theta), len(theta)
         linearized = regression.dispersion is not None
         self.count = moments.size if linearized else regression.count
         self.rows = moments.size if linearized else len(regression.response)
@@ -75,10 +75,8 @@ class Nuisance:
 
         extra = self.directions.shape[1]
         if extra:
-            design = np.asfortranarray(
-                np.hstack([regression.design, regression.design @ self.directions])
-            )
-            regression = dataclasses.replace(regression, design=design)
+            wider = np.hstack([regression.design, regression.design @ self.directions])
+            regression = dataclasses.replace(regression, design=np.asfortranarray(wider))
         path = LassoPath(regression, np.pad(factors, (0, extra)), np.pad(theta, (0, extra)))
         design = regression.working(path.null)[0]
         self.fixed = np.append(self.free, width + np.arange(extra))
@@ -150,7 +148,7 @@ class Nuisance:
         return full[:width] + self.directions @ full[width:]
 
     def leverage(self, exact: Array, targets: Array) -> tuple[float, float]:
-        """Return the share of a residual's variance that fitting took, and the share of rows left."""
+        """Return the shares of a residual's variance that fitting took, and of rows left."""
         extra = self.directions.shape[1]
         taken = (len(exact) + extra + len(targets)) / self.rows
         used = (len(np.union1d(self.members, targets)) + extra) / self.rows

@@ -15,6 +15,7 @@ from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.outer import Control, minimize
 from pelmodels.solvers.settings import Method
+from pelmodels.solvers.surrogate import moment_units
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Projector:
         )
         self.theta = theta if self.nuisance is None else self.nuisance.theta
         point = moments.at(self.theta)
-        spread = pilot.moment_units(point)
+        spread = moment_units(point)
         self.scales = pilot.parameter_units(point, spread)
         directions = None if self.nuisance is None else self.nuisance.directions
         self.jacobian = StandardJacobian(point, spread, self.scales, directions)
@@ -101,6 +102,7 @@ class Projector:
         if not self.scales[targets].all():
             return None
         scale, df_resid = 1.0, math.inf
+        basis: Array | None
         if nuisance is None:
             exact, origin = np.zeros(0, dtype=int), contrasts @ self.theta
             basis = unit_columns(moments.k_params, targets) @ np.linalg.inv(contrasts[:, targets])

@@ -152,9 +152,9 @@ class BaseMomentModel(DataModel):
         moments = problem.moments
         if moments.k_moments < moments.k_params:
             raise IdentificationError(
-                f"The model has {moments.k_params} parameters but only {moments.k_moments} moments, "
-                "and needs at least as many. Add moments, or call fit_regularized() with "
-                'moment_alpha="auto" if few parameters are nonzero.'
+                f"The model has {moments.k_params} parameters but only {moments.k_moments} "
+                "moments, and needs at least as many. Add moments, or call fit_regularized() "
+                'with moment_alpha="auto" if few parameters are nonzero.'
             )
         if moments.k_moments >= moments.nobs or moments.k_moments > _MOST_UNPENALIZED_MOMENTS:
             units = "rows" if self.groups is None else "groups"
@@ -332,11 +332,13 @@ class BaseMomentModel(DataModel):
             request = model._request(settings, cov_type, tuning.factors, start_params)
             problem = request.problem
             if not standardize:
-                scales = {"scales": problem.params.scale, "moment_scales": problem.moment_scales}
-                tuning = dataclasses.replace(tuning, **scales)
+                tuning = dataclasses.replace(
+                    tuning, scales=problem.params.scale, moment_scales=problem.moment_scales
+                )
             if tuning.criterion == "cv" and 2 * tuning.folds > problem.moments.nobs:
                 raise InputError(
-                    f"cv must be at most half the {problem.moments.nobs} independent rows; got {cv}."
+                    f"cv must be at most half the {problem.moments.nobs} independent rows; got "
+                    f"{cv}."
                 )
             if problem.moments.nobs < 5:
                 raise InputError(
@@ -359,16 +361,15 @@ class BaseMomentModel(DataModel):
             moments.k_params <= moments.k_moments <= _FEW_MOMENTS * min(moments.size, moments.nobs)
         )
         two_stage = method.divergence.two_stage
-        if (automatic and (few or two_stage)) or (grid is not None and not grid.any()):
-            if not (two_stage and automatic and moments.k_moments >= moments.nobs):
-                self._check_counts(problem)
-                plain = fit_plain(moments, problem.start, method, given)
-                if (
-                    not automatic
-                    or two_stage
-                    or plain.solution.outcome not in ("hull", "separated")
-                ):
-                    return fit_path(moments, plain, method, tuning)
+        if automatic:
+            singly = few or (two_stage and moments.k_moments < moments.nobs)
+        else:
+            singly = grid is not None and not grid.any()
+        if singly:
+            self._check_counts(problem)
+            plain = fit_plain(moments, problem.start, method, given)
+            if not automatic or two_stage or plain.solution.outcome not in ("hull", "separated"):
+                return fit_path(moments, plain, method, tuning)
         if two_stage:
             raise UnsupportedError(
                 'method="etel" cannot penalize the moments, as this fit needs. Use "et" or "el".'

@@ -33,10 +33,8 @@ def _equal_columns(exog: Array, instrument: Array) -> Array:
     keys, wanted = probe @ instrument[: len(probe)], probe @ exog[: len(probe)]
     slack = 1e-9 * np.abs(probe) @ np.abs(exog[: len(probe)])
     order = np.argsort(keys, kind="stable")
-    lower, upper = (
-        np.searchsorted(keys[order], wanted + s * slack, side)
-        for s, side in ((-1, "left"), (1, "right"))
-    )
+    lower = np.searchsorted(keys[order], wanted - slack, "left")
+    upper = np.searchsorted(keys[order], wanted + slack, "right")
     owners = np.full(exog.shape[1], -1)
     for k in range(len(owners)):
         equal = (
@@ -106,16 +104,17 @@ class IVModel(RegressionModel):
         dataset = gather(matrices, vectors, {"groups": groups}, missing=missing)
         super().__init__(dataset, None, bandwidth, kernel)
         self._owners = _equal_columns(self.exog, self.instrument)
-        # A sparse model may have fewer instruments than regressors, but a constant is never endogenous.
+        # A sparse model may have too few instruments, but a constant is never endogenous.
         forgotten = self._const_idx is not None and constant_column(self.instrument) is None
         if forgotten and self.instrument.shape[1] < self.exog.shape[1]:
             raise self._too_few()
 
     def _too_few(self) -> IdentificationError:
         return IdentificationError(
-            f"instrument has {self.instrument.shape[1]} columns, but exog has {self.exog.shape[1]}, "
-            "and there must be at least as many instruments as regressors. The exogenous columns, "
-            "the constant included, belong among the instruments; a formula puts them there."
+            f"instrument has {self.instrument.shape[1]} columns, but exog has "
+            f"{self.exog.shape[1]}, and there must be at least as many instruments as regressors. "
+            "The exogenous columns, the constant included, belong among the instruments; a "
+            "formula puts them there."
         )
 
     def _check_counts(self, problem: Problem) -> None:
@@ -132,7 +131,8 @@ class IVModel(RegressionModel):
         )
         if not endogenous or not instruments:
             raise FormulaError(
-                f"The bracket needs a regressor and an instrument, as in '[d ~ z]'; got {formula!r}."
+                "The bracket needs a regressor and an instrument, as in '[d ~ z]'; got "
+                f"{formula!r}."
             )
         if both := [text for sign, text in endogenous if sign == "+" and (sign, text) in exogenous]:
             raise FormulaError(
@@ -168,7 +168,7 @@ class IVModel(RegressionModel):
         return Problem(moments, start, coordinates, multipliers, self._dataset.names["instrument"])
 
     def _first_stage_problem(self, k: int, columns: Array, bandwidth: float | None) -> Problem:
-        """Return the regression of one regressor on some instruments, with this model's dependence."""
+        """Return one regressor's regression on some instruments, with this model's dependence."""
         constant = constant_column(self.instrument[:, columns])
         design, coordinates = standardised(self.instrument[:, columns], constant, self.freq_weights)
         response = self.exog[:, k] - (0 if constant is None else self.exog[:, k].mean())

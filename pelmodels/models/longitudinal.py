@@ -42,9 +42,9 @@ class LongitudinalModel(RegressionModel):
     family : statsmodels family, optional
         With its link; Gaussian by default.
     basis : str, callable, or a list of these
-        "independence" is the identity. "exchangeable" adds ones off the diagonal, and "ar1" ones
-        between consecutive visits, however far apart. A callable gets a subject's sorted times
-        and returns a matrix or a list of matrices, to which no identity is added.
+        "independence" is the identity. "exchangeable" adds a matrix of ones, and "ar1" one with
+        ones for equal or consecutive visits, however far apart. A callable gets a subject's sorted
+        times and returns a matrix or a list of matrices, to which no identity is added.
     offset, exposure : array_like, optional
         As in `GeneralizedLinearModel`.
     missing : {"none", "drop", "raise"}
@@ -131,7 +131,11 @@ class LongitudinalModel(RegressionModel):
         return order, subjects[order], times[order]
 
     def _matrices(self, subjects: Array, times: Array) -> dict[str, Any]:
-        """Return each basis as one block-diagonal matrix, by name."""
+        """Return each basis as one block-diagonal matrix, by name.
+
+        Ones on the diagonal leave the span of the moments as it is, and let each block identify
+        the parameters by itself, which a second projected equation needs.
+        """
         count = len(subjects)
         identity = sparse.eye_array(count, format="csr")
         matrices: dict[str, Any] = {}
@@ -147,10 +151,10 @@ class LongitudinalModel(RegressionModel):
                     "The exchangeable basis", 3, int(sizes @ sizes), "Use smaller groups."
                 )
                 member = sparse.csr_array((np.ones(count), (np.arange(count), subjects)))
-                matrices[basis] = sparse.csr_array(member @ member.T - identity)
+                matrices[basis] = sparse.csr_array(member @ member.T)
             elif basis == "ar1":
                 same = (subjects[1:] == subjects[:-1]).astype(float)
-                matrices[basis] = sparse.diags_array([same, same], offsets=[-1, 1], format="csr")
+                matrices[basis] = identity + sparse.diags_array([same, same], offsets=[-1, 1])
             else:
                 matrices[basis] = identity
         return matrices

@@ -36,7 +36,8 @@ class RegressionModel(BaseMomentModel):
         family = families.Gaussian() if family is None else family
         if not isinstance(family, families.Family):
             raise InputError(
-                f"family must be a statsmodels family, such as sm.families.Poisson(); got {family!r}."
+                "family must be a statsmodels family, such as sm.families.Poisson(); got "
+                f"{family!r}."
             )
         self.family, y = family, self.endog
         (lower, upper), name = _bounds(family), type(family).__name__
@@ -85,7 +86,7 @@ class RegressionModel(BaseMomentModel):
     def _index_parts(
         self, centre: bool
     ) -> tuple[Array, Array, Array | float, float, Array, Coordinates]:
-        """Return y, the standardised design, the offset, the unit of the index, a start and the map."""
+        """Return y, the standardised design, the offset, the index's unit, a start and the map."""
         constant = self._const_idx if centre else None
         design, coordinates = standardised(self.exog, constant, self.freq_weights)
         y, offset = self.endog, self._total_offset(self.offset, self.exposure)
@@ -119,9 +120,9 @@ class RegressionModel(BaseMomentModel):
     def _penalized(self, problem: Problem, *arguments: Any) -> Any:
         estimate = super()._penalized(problem, *arguments)
         flat = np.flatnonzero((np.ptp(self.exog, axis=0) == 0) & (estimate.theta == 0))
-        if flat := [self._param_names[k] for k in flat if k != self._const_idx]:
+        if names := [self._param_names[k] for k in flat if k != self._const_idx]:
             warn(
-                f"Held at zero, because their columns are constant: {listing(flat)}.",
+                f"Held at zero, because their columns are constant: {listing(names)}.",
                 SpecificationWarning,
             )
         return estimate

@@ -152,7 +152,7 @@ class Point(ABC):
         return self.jacobian(first, rows, cols) - mixed, -gram(directional, np.sqrt(second))
 
     def expected(self) -> "Point":
-        """Return this point with any terms of mean zero left out of its Jacobian, for covariances."""
+        """Return this point without the terms of mean zero in its Jacobian, for covariances."""
         return self
 
     def spread(self) -> Array:

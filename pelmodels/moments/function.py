@@ -116,8 +116,8 @@ class FunctionMoments(Moments):
         if wrong.any():
             moment = np.flatnonzero(np.atleast_2d(wrong).any(axis=0))[0] + 1
             raise InputError(
-                f"jacobian disagrees with the derivative of the moment function in moment {moment}. "
-                "Check its signs and the order of its axes, or leave it out."
+                "jacobian disagrees with the derivative of the moment function in moment "
+                f"{moment}. Check its signs and the order of its axes, or leave it out."
             )
         return given.ndim == 3
 

@@ -13,6 +13,8 @@ from pelmodels.moments.values import Values, cross, gram
 
 # Given instruments, a regressor and row weights: the relevant instruments and the fitted values.
 FirstStage = Callable[[Array, Array, Array], tuple[Array, Array]]
+# With more endogenous regressors, the errors of their first stages swamp the second.
+_MOST_STAGES = 10
 
 
 class IndexMoments(Moments):
@@ -71,22 +73,25 @@ class IndexMoments(Moments):
         own = self.owners[params]
         if (own >= 0).all():
             return np.sort(own)
+        if few and (self.owners < 0).sum() > _MOST_STAGES:
+            return np.sort(own[own >= 0])
         if few:
             relevant = [self._full_first_stages[k][0] for k in params[own < 0]]
             return np.unique(np.concatenate([own[own >= 0], *relevant]))
         return np.union1d(own[own >= 0], np.setdiff1d(np.arange(self.k_moments), self.owners))
 
     def regression(self, weights: Array) -> Regression | None:
-        if self.owners is None:
+        if self.owners is None or len(endogenous := np.flatnonzero(self.owners < 0)) > _MOST_STAGES:
             return None
-        design, exogenous = self.design, bool((self.owners >= 0).all())
-        if not exogenous:
+        design, stages = self.design, None
+        if endogenous.size:
             design = design.copy(order="F")
             for k, (_, fitted) in self._full_first_stages.items():
                 design[:, k] = fitted
+            stages = endogenous, self.design[:, endogenous] - design[:, endogenous]
         count = self.size * self.weights[weights > 0].sum()
         return Regression(
-            design, self.response, self.offset, self.family, weights, count, exogenous
+            design, self.response, self.offset, self.family, weights, count, first_stages=stages
         )
 
     def _altered(self, **changes: object) -> "IndexMoments":

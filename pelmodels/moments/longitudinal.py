@@ -96,7 +96,8 @@ class LongitudinalPoint(Point):
         """The derivative of a subject's λ′g in the index of each of its visits."""
         da, de = self._slopes
         parts = zip(self._indices(lam), self._mixed, self.moments.transposed, strict=True)
-        return sum(t * da * mixed + de * (basis @ (t * self._a)) for t, mixed, basis in parts)
+        terms = [t * da * mixed + de * (basis @ (t * self._a)) for t, mixed, basis in parts]
+        return sum(terms[1:], terms[0])
 
     def _changes(self, block: int, columns: Array) -> Array:
         """The derivative of a∘(M e) along some changes of the index."""

@@ -1,6 +1,7 @@
 """The quasi-likelihood view of a model, which gives start values, pilots and prediction errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,10 +69,10 @@ class Regression:
         They sum to one; a row may have none.
     count : float
         How many independent rows the data are worth.
-    predictive : bool
-        False for a second-stage regression, whose errors are not those of the model.
     dispersion : float or None
         The variance of an error, if it is known.
+    first_stages : tuple of ndarray, optional
+        In a second stage, the positions of the fitted columns and their first-stage residuals.
     """
 
     design: Array
@@ -80,8 +81,19 @@ class Regression:
     family: Family | None
     weights: Array
     count: float
-    predictive: bool = True
     dispersion: float | None = None
+    first_stages: tuple[Array, Array] | None = None
+
+    def near(self, theta: Array) -> "Regression":
+        """Return the regression whose errors at θ are the model's, free of first-stage noise."""
+        if self.first_stages is None:
+            return self
+        cols, residuals = self.first_stages
+        return replace(self, offset=self.offset + residuals @ theta[cols], first_stages=None)
+
+    @cached_property
+    def _binary(self) -> bool:
+        return bool(np.isin(self.response, (0, 1)).all())
 
     def index(self, theta: Array) -> Array:
         """Return η, at a cost that follows the number of nonzero coefficients."""
@@ -107,7 +119,8 @@ class Regression:
         """Return a mean deviance on the scale of −2 log-likelihood."""
         if self.dispersion is not None:
             return self.count * deviance / self.dispersion
-        if self.family is not None and self.family.counts and deviance < 1:
+        # Counts may be overdispersed, so a deviance above one also estimates the dispersion.
+        if self.family is not None and self.family.counts and (deviance < 1 or self._binary):
             return self.count * (deviance - 1)
         return self.count * float(np.log(max(deviance, 1e-300)))
 

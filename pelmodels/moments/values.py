@@ -95,5 +95,5 @@ class Values:
         roots, upper = self._scaled(np.sqrt(weights)), np.zeros((0, self.shape[1]))
         for rows in _blocks(self.shape[0], self.shape[1] // 8):
             block = np.vstack([upper, roots[rows, None] * self.base[rows]])
-            upper = np.linalg.qr(block, mode="r")
+            upper = np.asarray(np.linalg.qr(block, mode="r"))
         return upper

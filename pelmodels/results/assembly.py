@@ -191,13 +191,14 @@ def _problems(
     names = request.problem.moment_names
     names = names if request.candidates is None else [names[j] for j in request.candidates]
     if (redundant := estimate.reduction.redundant).size:
-        message = f"Redundant moments were dropped, as combinations of others: {listing(names[j] for j in redundant)}."
+        dropped = listing(names[j] for j in redundant)
+        message = f"Redundant moments were dropped, as combinations of others: {dropped}."
         found.append((RedundantMomentsWarning, message, not model._redundancy_expected))
     if (exact := estimate.reduction.exact).size:
         message = (
             "Moments with no variance, or that a single row carries, were dropped: "
-            f"{listing(names[j] for j in exact)}. A parameter that only they determine fits its rows "
-            "exactly, and its standard error leaves out their noise."
+            f"{listing(names[j] for j in exact)}. A parameter that only they determine fits its "
+            "rows exactly, and its standard error leaves out their noise."
         )
         found.append((RedundantMomentsWarning, message, True))
     if not solution.converged:
@@ -205,14 +206,14 @@ def _problems(
         return [*found, (category, f"The fit did not converge: {reason}", True)]
     if (share := effective_share(solution)) < FEW_ROWS:
         message = (
-            f"A few rows carry the implied probabilities: they are worth {share:.1%} of the sample. "
-            "The model may be misspecified, or the penalty too high; see plot_weights()."
+            f"A few rows carry the implied probabilities: they are worth {share:.1%} of the "
+            "sample. The model may be misspecified, or the penalty too high; see plot_weights()."
         )
         found.append((ConcentrationWarning, message, True))
     if results._context.identified is not results._context.selected:
         message = (
-            "The moments kept do not determine the selected parameters, whose estimates stay shrunk. "
-            "The standard errors are those of a fit to their own moments."
+            "The moments kept do not determine the selected parameters, whose estimates stay "
+            "shrunk. The standard errors are those of a fit to their own moments."
         )
         found.append((InferenceWarning, message, False))
     if not np.isfinite(results._cov_root).all():

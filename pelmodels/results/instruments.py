@@ -93,7 +93,7 @@ class IVResults(RegressionResults):
         ]
 
     def _anderson_rubin(self) -> tuple[Profile, Array, Array, int]:
-        """Return the unpenalized profile, the endogenous coefficients as `rows @ θ + shift`, and df."""
+        """Return the plain profile, the endogenous coefficients as `rows @ θ + shift`, and df."""
         context, endogenous = self._context, self._endogenous
         if context.doubly or endogenous.size == 0:
             raise UnsupportedError(

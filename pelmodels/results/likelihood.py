@@ -18,7 +18,7 @@ from pelmodels.inference.wilks import Functional, Profile
 from pelmodels.inputs import checks
 from pelmodels.parallel import Runner
 from pelmodels.results.hypothesis import HypothesisTest
-from pelmodels.solvers.linalg import independent_columns
+from pelmodels.solvers.linalg import independent_columns, triangle
 from pelmodels.solvers.outer import Solution
 from pelmodels.solvers.quadratic import Constraints
 
@@ -72,7 +72,8 @@ class Options:
         )
         if given.n_equations > 2 or (given.tau or 0) >= 1:
             raise InputError(
-                f"n_equations must be 1 or 2, and tau below 1; got {given.n_equations} and {given.tau}."
+                f"n_equations must be 1 or 2, and tau below 1; got {given.n_equations} and "
+                f"{given.tau}."
             )
         default = "f" if method == "projected" and given.nuisance == "refit" else "chi2"
         calibration = checks.choice(
@@ -144,7 +145,7 @@ class Subspace:
             > 1e-8 * (np.abs(shares) @ np.abs(values[kept]) + np.linalg.norm(scaled, axis=1))
         ).any():
             raise InputError("The equations of hypothesis contradict one another.")
-        lower = np.linalg.qr(scaled[kept].T, mode="r").T
+        lower = triangle(scaled[kept].T).T
         return np.linalg.solve(lower, rows[kept]), np.linalg.solve(lower, values[kept])
 
     def references(
@@ -236,9 +237,7 @@ class _Projections:
         position, seed = job
         space = self.subspace(np.array([position]))
         if space is None or space.projected is None:
-            return Line(
-                doubt="The moments cannot separate {names} from other parameters, so the interval is NaN."
-            )
+            return Line(doubt=_INSEPARABLE)
         own = laws.Resampling(
             self.options.resampling.count, np.random.default_rng([seed, position]), Runner(1)
         )
@@ -251,6 +250,7 @@ class _Projections:
         return line
 
 
+_INSEPARABLE = "The moments cannot separate {names} from other parameters, so the interval is NaN."
 _TIMED_OUT = "The projection for {names} reached time_limit, and used a larger tau."
 
 
@@ -267,7 +267,8 @@ class Likelihood:
         if options.method == "wilks" and self.context.doubly:
             raise UnsupportedError(
                 "Wilks' theorem does not hold when the moments are penalized, as they are with "
-                'more moments than the rows support. Use method="projected", or refit(moments="own").'
+                'more moments than the rows support. Use method="projected", or '
+                'refit(moments="own").'
             )
 
     @cached_property

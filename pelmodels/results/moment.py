@@ -384,9 +384,9 @@ class MomentResults(WaldResults):
             fit = context.selected
             if not fit.efficient.identified:
                 raise UnsupportedError(
-                    f"The bias correction needs moments that determine the {len(self._support)} selected "
-                    f"parameters, and the {len(self._used_moments)} kept do not. Fit with anchor=True or a "
-                    'lower moment_alpha, or call refit(moments="own").'
+                    f"The bias correction needs moments that determine the {len(self._support)} "
+                    f"selected parameters, and the {len(self._used_moments)} kept do not. Fit "
+                    'with anchor=True or a lower moment_alpha, or call refit(moments="own").'
                 )
             bias = moment_penalty_bias(fit) if context.doubly else higher_order_bias(fit)
         params = self.params.copy()

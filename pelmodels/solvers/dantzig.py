@@ -114,11 +114,9 @@ class _Program:
         self.params, self.moments = exact, np.zeros(0, dtype=int)
         self.extra = int(other is not None)
         values = np.concatenate([np.zeros(self.extra), target[exact]])
-        nothing = np.zeros(0, np.int32)
-        highs.addRows(
-            len(values), values, values, 0, np.zeros(len(values), np.int32), nothing, nothing
-        )
-        highs.addCol(TAU_PRICE, tau, np.inf, 0, nothing, nothing)
+        empty = np.zeros(0, np.int32), np.zeros(0)
+        highs.addRows(len(values), values, values, 0, np.zeros(len(values), np.int32), *empty)
+        highs.addCol(TAU_PRICE, tau, np.inf, 0, *empty)
         rows = np.repeat(np.arange(self.extra, len(values), dtype=np.int32), 2)
         self._add_pairs(_EXACT_PRICE, len(exact), rows, np.tile([1.0, -1.0], len(exact)))
         self.first = highs.getNumCol()

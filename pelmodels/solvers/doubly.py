@@ -18,6 +18,7 @@ from pelmodels.solvers.outer import Solution, minimize
 from pelmodels.solvers.path import choose, sieve, step_of, support_of, with_level
 from pelmodels.solvers.plain import check_design, separated, unreduced
 from pelmodels.solvers.settings import Estimate, Method, Step, Tuning, sound
+from pelmodels.solvers.surrogate import misfits, moment_units
 from pelmodels.solvers.terms import PenaltyTerm
 
 # The automatic grids, in units of √(log p / n) and √(log r / n). Noise alone takes the largest
@@ -42,7 +43,7 @@ def _lines(
     Such a pilot therefore gets lines without them too, where the level on λ keeps the shrinkage.
     """
     point = moments.at(theta)
-    spread = pilot.moment_units(point)
+    spread = moment_units(point)
     natural = pilot.parameter_units(point, spread)
     scales = np.where(natural > 0, natural, 1.0) if tuning.scales is None else tuning.scales
     # A pilot's zero would otherwise get an infinite adaptive level.
@@ -192,14 +193,13 @@ def _scores(
 ) -> list[float]:
     """Rank by the pilot's measure of fit: 2nQ is zero for any θ that solves the anchors."""
     if moments.diagonal:
-        spread = pilot.moment_units(moments.at(theta))
+        spread = moment_units(moments.at(theta))
         means = [moments.at(s.state.theta).values.mean(moments.weights) / spread for s in solutions]
-        misfits = [moments.size * float(np.log1p(mean**2).sum()) for mean in means]
+        losses = [moments.size * float(np.log1p(mean**2).sum()) for mean in means]
     else:
-        regression = pilot.surrogate(moments, theta)
-        misfits = [regression.misfit(regression.deviance(s.state.theta)) for s in solutions]
+        losses = misfits(moments, theta, [s.state.theta for s in solutions])
     scores = []
-    for misfit, solution in zip(misfits, solutions, strict=True):
+    for misfit, solution in zip(losses, solutions, strict=True):
         df = len(support_of(solution.state.theta, solution.objective.penalty))
         if criterion == "gcv":
             scores.append(misfit - 2 * moments.size * math.log(max(1 - df / moments.size, 1e-8)))
@@ -252,7 +252,7 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
     if validation is None:
         scores = _scores(moments, theta, solutions, criterion)
     else:
-        task = partial(validation.losses, pilot.moment_units(moments.at(theta)))
+        task = partial(validation.losses, moment_units(moments.at(theta)))
         losses = tuning.runner.map(task, validation.masks, "folds")
         scores = [sum(fold.get(place, math.inf) for fold in losses) for place in found]
     steps = [step_of(s, s.state.theta, score) for s, score in zip(solutions, scores, strict=True)]

@@ -117,13 +117,13 @@ def solve_dual(
         fresh = factor is None
         if factor is not None:
             step = _quasi_newton(factor, pairs, gradient)
-            decrement = gradient @ step
+            decrement = float(gradient @ step)
             fresh = decrement > SOLVED and not decrement < reuse * last
         if fresh:
             matrix = curvature(values, divergence, dual.first, dual.second)
             factor, pairs = firm_cholesky(matrix if ridge is None else matrix + ridge), []
             step = solve(factor, gradient)
-            decrement = gradient @ step
+            decrement = float(gradient @ step)
         if not math.isfinite(decrement):
             break
         if decrement <= SOLVED or (fresh and last / 4 < decrement < ROUNDING):

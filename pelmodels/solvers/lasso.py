@@ -20,12 +20,12 @@ def _descend(regression: Regression, theta: Array, cols: Array, slopes: Array) -
         columns, now = design.columns(cols).dense(), theta[cols]
         normal, score = columns.T @ columns, residual @ columns
         step = solve_quadratic(normal, -score - normal @ now, slopes, now)[0] - now
-        theta[cols] = now
-        before = None if regression.family is None else regression.deviance(theta)
+        if regression.family is None:
+            theta[cols] = now + step
+            return theta
+        before = regression.deviance(theta)
         for length in 0.5 ** np.arange(12.0):
             theta[cols] = now + length * step
-            if before is None:
-                return theta
             charge = 2 * slopes @ (np.abs(theta[cols]) - np.abs(now))
             if regression.deviance(theta) + charge <= before * (1 + 1e-12):
                 break
@@ -66,7 +66,7 @@ class LassoPath:
         self.slopes = factors * self.lengths
         pull = np.abs(design.mean(residual))[self.slopes > 0] / self.slopes[self.slopes > 0]
         self.top = float(pull.max(initial=0.0))
-        rows = min(regression.count, np.count_nonzero(regression.weights))
+        rows = min(regression.count, int(np.count_nonzero(regression.weights)))
         # A regression with a known variance can be saturated; one without needs residuals.
         self.largest = int(rows if regression.dispersion else (rows + self.free.sum()) / 2)
 
@@ -139,16 +139,23 @@ class SubsetSearch:
         inverse = solve(firm_cholesky(columns.T @ columns), np.eye(len(support)))
         theta, deviance = full[support], self.regression.deviance(full)
         inside, optional = np.ones(len(support), dtype=bool), ~self.path.free[support]
-        best, kept = self.score(deviance, len(support)), inside.copy()
+        nested, scores = [support], [self.score(deviance, len(support))]
         while optional.any():
             costs = np.where(optional, theta**2 / np.maximum(inverse.diagonal(), 1e-300), np.inf)
             k = int(np.argmin(costs))
             column = inverse[:, k] / inverse[k, k]
             theta, inverse = theta - column * theta[k], inverse - np.outer(column, inverse[k])
             deviance, inside[k], optional[k] = deviance + costs[k], False, False
-            if (score := self.score(deviance, int(inside.sum()))) <= best:
-                best, kept = score, inside.copy()
-        return self._fit(support[kept], full)
+            nested.append(support[inside])
+            scores.append(self.score(deviance, len(nested[-1])))
+        place = len(scores) - 1 - int(np.argmin(scores[::-1]))
+        best = self._fit(nested[place], full)
+        # Outside least squares the quadratic model underrates large coefficients, so look back.
+        misses = 0 if self.regression.family is not None else 3
+        while misses < 3 and (place := place - 1) >= 0:
+            trial = self._fit(nested[place], best[2])
+            best, misses = (trial, 0) if trial[0] < best[0] - 1e-6 else (best, misses + 1)
+        return best
 
     def gains(self, support: Array, theta: Array) -> Array:
         """Return the fall in deviance from adding each term."""

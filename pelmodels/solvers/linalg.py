@@ -39,6 +39,11 @@ def half_solve(factor: Array, right: Array, transpose: bool = False) -> Array:
     return lapack.dtrtrs(factor, right, lower=1, trans=int(transpose))[0]
 
 
+def triangle(matrix: Array) -> Array:
+    """Return the R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def independent_columns(matrix: Array, tol: float, lengths: Array | None = None) -> Array:
     """Return the columns that are not combinations of earlier ones.
 
@@ -46,7 +51,7 @@ def independent_columns(matrix: Array, tol: float, lengths: Array | None = None)
     pivoting, keeps the choice free of units and blames the later of two equal columns.
     """
     if matrix.shape[0] > 2 * matrix.shape[1] > 0:
-        matrix = np.linalg.qr(matrix, mode="r")
+        matrix = triangle(matrix)
     if lengths is None:
         lengths = np.linalg.norm(matrix, axis=0)
     basis = np.empty((min(matrix.shape), matrix.shape[0]))

@@ -17,18 +17,21 @@ Outcome = Literal["converged", "maxiter", "stalled", "hull", "diverged", "separa
 
 # A step of this many standard errors that no longer shrinks is rounding, not a failure.
 _ROUNDING = 1e-4
+_PATIENCE = 40
 
 
 @dataclass(frozen=True)
 class Control:
     """When to stop: after `maxiter` steps, or at a Newton step of `tol` standard errors.
 
-    A path also abandons a level once its statistic passes `ceiling`.
+    A path also abandons a level once its statistic passes `ceiling`, or is still above `rival`
+    after many steps: a high penalty can send the parameters along a valley that has no end.
     """
 
     maxiter: int = 200
     tol: float = 1e-7
     ceiling: float = math.inf
+    rival: float = math.inf
 
 
 @dataclass
@@ -100,7 +103,7 @@ class _Newton:
     def run(self, state: State) -> Solution:
         objective, control = self.objective, self.control
         size, last, iterations = objective.moments.size, math.inf, 0
-        survey = objective.moments.analytic
+        survey, slow = objective.moments.analytic, min(control.rival, control.ceiling)
         while True:
             cols = self._working_set(state, survey)
             if cols.size == 0:
@@ -136,7 +139,7 @@ class _Newton:
                 self.memory = self.inherited = state.learnt = None
                 continue
             state, last, survey = trial, distance, objective.moments.analytic
-            if state.statistic > control.ceiling:
+            if state.statistic > (control.ceiling if iterations < _PATIENCE else slow):
                 return Solution(objective, state, "abandoned", iterations)
 
     def _working_set(self, state: State, survey: bool) -> Array:

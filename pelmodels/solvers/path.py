@@ -59,7 +59,7 @@ def sieve(solution: Solution, most: int | None, control: Control) -> Solution:
         column = inverse[:, k] / inverse[k, k]
         theta, inverse = theta - column * theta[k], inverse - np.outer(column, inverse[k])
         optional[k] = inside[k] = False
-    unlimited = dataclasses.replace(control, ceiling=math.inf)
+    unlimited = Control(control.maxiter, control.tol)
     small = minimize(objective.keep(support[inside]), theta[inside], unlimited)
     full = np.zeros(len(state.theta))
     full[support[inside]] = small.state.theta
@@ -127,7 +127,7 @@ def _better(challenger: Solution, holder: Solution) -> bool:
 
 
 def _leads_back(start: State, known: Solution) -> bool:
-    """Whether a descent from a nearby start would, by the quadratic model, end at a known minimum."""
+    """Whether, by the quadratic model, a descent from nearby would end at a known minimum."""
     state, term = known.state, known.objective.penalty
     assert term is not None
     if np.array_equal(np.sign(start.theta), np.sign(state.theta)):
@@ -217,22 +217,24 @@ def _ascend(
         needed = wanted.size > 0 and level <= wanted[-1]
         if empty and level not in wanted:
             continue
-        limits = control if needed else dataclasses.replace(control, ceiling=2 * best + 20)
+        limits = control
+        if not needed:
+            limits = dataclasses.replace(control, ceiling=2 * best + 20, rival=best)
         solution = shed(minimize(with_level(objective, level), state, limits), limits)
         healthy = sound(solution, least_share)
         advance(1)
         if not (healthy or needed or solution.outcome == "maxiter" or not solutions):
             break
         solutions.append(solution)
-        if solution.outcome == "maxiter" and not needed and len(solutions) > 2:
-            if not any(earlier.converged for earlier in solutions[-3:]):
-                break
+        if not needed and [s.outcome for s in solutions[-3:]] == 3 * ["maxiter"]:
+            break
         if solution.state.feasible:
             state, count = solution.state, penalized_count(solution)
             empty = count == 0 or (needed and not healthy)
             if tuning.max_nonzero is None or count <= tuning.max_nonzero:
-                df = len(support_of(state.theta, solution.objective.penalty))
-                best = min(best, state.statistic + criteria.complexity(strictest, df, size, width))
+                best = min(
+                    best, state.statistic + criteria.complexity(strictest, count, size, width)
+                )
     return solutions
 
 

@@ -12,6 +12,7 @@ from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.lasso import LassoPath, SubsetSearch, refit
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.reduction import RANK_TOL
+from pelmodels.solvers.surrogate import curved_scores, misfits, moment_units, surrogate
 
 
 def first_stage(
@@ -29,12 +30,6 @@ def first_stage(
         best = np.argmax(np.where(included, -1.0, search.gains(support, theta)))
         theta = refit(regression, np.union1d(support, [best]), theta)
     return np.flatnonzero((theta != 0) & ~included), regression.index(theta)
-
-
-def moment_units(point: Point) -> Array:
-    """Return the standard deviation of each moment, or one if it has none."""
-    spread = point.spread()
-    return np.where(spread > 0, spread, 1.0)
 
 
 def parameter_units(point: Point, spread: Array) -> Array:
@@ -84,49 +79,6 @@ def independent_moments(point: Point, rows: Array) -> Array:
     return rows[independent_columns(columns, 1e-6, moment_units(point)[rows])]
 
 
-def surrogate(moments: Moments, theta: Array) -> Regression:
-    """Return the model's regression, or else GMM near θ written as one."""
-    regression = moments.regression(moments.weights)
-    return _linearized(moments, theta) if regression is None else regression
-
-
-def _linearized(moments: Moments, theta: Array) -> Regression:
-    """Weight the moments by (C + I)⁻¹, with C their correlation.
-
-    Diagonal weights alone let one factor that the moments share drown everything else.
-    """
-    point, weights = moments.at(theta), moments.weights
-    spread, mean = moment_units(point), point.values.mean(weights)
-    rows = (point.values.dense() - mean) / spread * np.sqrt(weights)[:, None]
-    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-    shrink = 1 - 1 / np.sqrt(1 + sizes**2)
-    stacked = np.column_stack([-point.jacobian(weights), mean]) / spread[:, None]
-    stacked -= directions.T @ (shrink[:, None] * (directions @ stacked))
-    design, residual = np.asfortranarray(stacked[:, :-1]), stacked[:, -1]
-    lengths = np.einsum("ij,ij->j", design, design)
-    noise = ((sizes * (1 - shrink))[:, None] * (directions @ design)) ** 2
-    dispersion = (
-        noise.sum(axis=0)[lengths > 0] @ (1 / lengths[lengths > 0]) / max((lengths > 0).sum(), 1)
-    )
-    zeros = (theta == 0) & (lengths > 0)
-    if zeros.sum() >= 20:
-        # With more moments than rows the sample misses most directions of their variance.
-        scores = moments.size * (residual @ design[:, zeros]) ** 2 / lengths[zeros]
-        dispersion = max(dispersion, np.median(scores) / 0.455)
-    dispersion *= moments.size / max(moments.size - np.count_nonzero(theta), moments.size / 2)
-    count = len(residual)
-    return Regression(
-        design,
-        residual + design @ theta,
-        0.0,
-        None,
-        np.full(count, 1 / count),
-        count,
-        predictive=False,
-        dispersion=max(float(dispersion), 1e-12) / moments.size,
-    )
-
-
 def own_fit(moments: Moments, theta: Array, support: Array) -> Array:
     """Return GMM for some parameters on the moments that identify them."""
     result = np.zeros_like(theta)
@@ -150,16 +102,30 @@ class PilotSearch:
         if moments.diagonal:
             return moments, self._threshold(moments, start)
         if (regression := moments.regression(moments.weights)) is not None:
-            return moments, self._subset(regression, start, moments.size)
-        theta, seen = self._generous(moments, start), set()
+            theta = self._subset(regression, start, moments.size)
+            if regression.first_stages is not None:
+                theta = self._subset(regression.near(theta), start, moments.size)
+            return moments, theta
+        regression = surrogate(moments, start)
+        seen: dict[bytes, Array] = {}
+        scores = regression.dispersion is None
+        theta = start if scores else self._generous(moments, regression, start)
         for _ in range(8):
-            moments = moments.calibrated(theta)
-            chosen = self._subset(_linearized(moments, theta), theta, moments.size)
+            if theta is not start:
+                moments = moments.calibrated(theta)
+                regression = surrogate(moments, theta)
+            chosen = self._subset(regression, theta, moments.size)
             support = np.flatnonzero((chosen != 0) | (self.factors == 0))
             theta = own_fit(moments, chosen, support)
             if support.tobytes() in seen:
                 break
-            seen.add(support.tobytes())
+            seen[support.tobytes()] = theta
+        if curved_scores(moments, regression) and len(seen) > 1:
+            fits = list(seen.values())
+            counts = [int(np.count_nonzero(fit)) for fit in fits]
+            prices = [complexity(self.criterion, k, moments.size, len(theta)) for k in counts]
+            theta = fits[np.argmin(np.add(misfits(moments, fits[np.argmax(counts)], fits), prices))]
+            moments = moments.calibrated(theta)
         return moments, theta
 
     def _subset(self, regression: Regression, start: Array, size: float) -> Array:
@@ -168,9 +134,8 @@ class PilotSearch:
             path.largest = min(path.largest, int(path.free.sum() + size / 3))
         return SubsetSearch(path, self.criterion, size, self.most).run()
 
-    def _generous(self, moments: Moments, start: Array) -> Array:
+    def _generous(self, moments: Moments, regression: Regression, start: Array) -> Array:
         """Fit too many terms, so that the first weights come from residuals near the true ones."""
-        regression = _linearized(moments, start)
         path = LassoPath(regression, self.factors, start)
         most = int(path.free.sum() + moments.size / 6)
         theta = [path.null, *path.walk(path.levels(), min(most, moments.k_moments))][-1]

@@ -109,7 +109,7 @@ def _lone_rows(values: Values, weights: Array, whitening: Array) -> Array:
 
 def _inverse_root(triangle: Array) -> Array:
     """Return A such that the moments G A are orthonormal, given R′R = G′WG."""
-    upper = np.linalg.qr(triangle, mode="r")
+    upper = np.asarray(np.linalg.qr(triangle, mode="r"))
     return half_solve(np.ascontiguousarray(upper.T), np.eye(len(upper))).T
 
 
@@ -166,7 +166,7 @@ def reduce(moments: Moments, theta: Array) -> Reduction:
 def _equations(
     moments: Moments, theta: Array, generic: Values, whitening: Array
 ) -> tuple[Array, int]:
-    """Return the combinations of moments that have no variance, and how many have none only at θ."""
+    """Return the combinations of moments with no variance, and how many have none only at θ."""
     if moments.k_moments == 0:
         return np.zeros((0, 0)), 0
     point, weights = moments.at(theta), moments.weights

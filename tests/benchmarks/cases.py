@@ -19,6 +19,7 @@ from pelmodels.moments.values import Values
 from pelmodels.solvers import pilot
 from pelmodels.solvers.dantzig import StandardJacobian, solve_row
 from pelmodels.solvers.inner import solve_dual
+from pelmodels.solvers.surrogate import moment_units
 from tests.benchmarks.measure import ONE_THREAD, in_r, peak_megabytes, report, timed
 from tests.reference import FOLDER
 from tests.studies.harness import exchangeable, padded
@@ -93,7 +94,8 @@ def iv():
         gap = ""
         if gel:
             rise = res.lr_test((np.eye(20), gel[1])).statistic
-            gap = f"within {np.abs((gel[1] - res.params) / res.bse).max():.0e} s.e.; our 2nQ is lower by {rise:.0e}"
+            distance = np.abs((gel[1] - res.params) / res.bse).max()
+            gap = f"within {distance:.0e} s.e.; our 2nQ is lower by {rise:.0e}"
         report(case, seconds, "gel", gel and gel[0], gap, peak_megabytes(fit))
         report(case, seconds, "IVGMMCUE", cue_seconds, cue_gap)
         report(case, seconds, "two-step IVGMM", two_step)
@@ -177,7 +179,7 @@ def doubly():
 def projection():
     y, x = sparse_data(100, 500)
     point = pm.LinearModel(y, x)._problem(True, None).moments.at(padded([3, 1.5, 0, 0, 2], 500))
-    spread, tau = pilot.moment_units(point), np.sqrt(np.log(500) / 100)
+    spread, tau = moment_units(point), np.sqrt(np.log(500) / 100)
     jacobian = StandardJacobian(point, spread, pilot.parameter_units(point, spread))
     both, targets = np.hstack([jacobian.matrix.T, -jacobian.matrix.T]), np.eye(500)[:5]
     seconds, rows = timed(lambda: [solve_row(jacobian, target, tau) for target in targets])
@@ -205,7 +207,8 @@ def wide():
     resident = f"the whole process peaks at {_resident_megabytes():.0f} MB"
     seconds = timed(call)[0]
     print(
-        f"| Fit and 10 projected intervals, 200 × 20,000 | {seconds:.3g} | | | | {resident} | {peak_megabytes(call):.0f} |"
+        f"| Fit and 10 projected intervals, 200 × 20,000 | {seconds:.3g} | | | | {resident} | "
+        f"{peak_megabytes(call):.0f} |"
     )
 
 
