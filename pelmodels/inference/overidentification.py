@@ -11,7 +11,6 @@ from pelmodels.inference.calibration import Draws, Resampling
 from pelmodels.inference.selected import Efficient
 from pelmodels.moments.base import Moments
 from pelmodels.solvers.criteria import canonical_order
-from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.linalg import firm_cholesky, half_solve
 from pelmodels.solvers.objective import State
 
@@ -89,14 +88,14 @@ def maximum_test(
     ----------
     moments : Moments
         Of the selected parameters.
+    theta : ndarray
+        An estimate, at which the effect of estimating θ is removed to first order.
     fitting, examined : ndarray
         The moments that estimate θ, and those to test.
     printed : bool
         Use marginal EL ratios and Gaussian draws, as Chang, Chen, Tang and Wu (2021) do.
     """
     weights, size = moments.weights, moments.size
-    if not printed:
-        theta = iterated_gmm(moments.combine(fitting), theta, 1e-10)
     point = moments.at(theta)
     values = point.values.columns(examined).dense()
     effects = (

@@ -7,9 +7,9 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, SpecificationWarning, listing, warn
 from pelmodels.models.base import BaseMomentModel
+from pelmodels.moments.families import Family, Logistic
 from pelmodels.moments.index import IndexMoments
 from pelmodels.moments.problem import Coordinates, Problem, standardised
-from pelmodels.moments.regression import Family
 from pelmodels.results.regression import RegressionResults
 
 
@@ -76,7 +76,10 @@ class RegressionModel(BaseMomentModel):
         if gaussian and isinstance(self.family.link, families.links.Identity):
             return None
         counts = isinstance(self.family, families.Binomial | families.Poisson)
-        return Family(self.family, counts, _bounds(self.family))
+        # Other links subclass Logit.
+        logit = type(self.family.link) is families.links.Logit
+        kind = Logistic if logit and isinstance(self.family, families.Binomial) else Family
+        return kind(self.family, counts, _bounds(self.family))
 
     def _total_offset(self, offset: Array | None, exposure: Array | None) -> Array | float:
         if exposure is not None and (exposure <= 0).any():

@@ -8,7 +8,8 @@ import numpy as np
 
 from pelmodels._types import ALL, Array, Index
 from pelmodels.moments.base import Moments, Point
-from pelmodels.moments.regression import Family, Regression, sparse_dot
+from pelmodels.moments.families import Family
+from pelmodels.moments.regression import Regression, sparse_dot
 from pelmodels.moments.values import Values, cross, gram
 
 # Given instruments, a regressor and row weights: the relevant instruments and the fitted values.

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from pelmodels._types import ALL, Array, Index
 from pelmodels.moments.base import Moments, Point
-from pelmodels.moments.regression import Family, Regression, independent_rows, sparse_dot
+from pelmodels.moments.families import Family
+from pelmodels.moments.regression import Regression, independent_rows, sparse_dot
 from pelmodels.moments.values import Values, cross
 
 

@@ -2,61 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pelmodels._types import Array
+from pelmodels.moments.families import Family
 from pelmodels.moments.values import Values
-
-
-class Family:
-    """The functions of the linear index η that quasi-likelihood needs.
-
-    Parameters
-    ----------
-    family : object
-        With the `link`, `variance` and `deviance` machinery of a statsmodels family.
-    counts : bool
-        Whether the family fixes the dispersion at one.
-    bounds : tuple of float
-        The range of the mean.
-    """
-
-    def __init__(self, family: Any, counts: bool, bounds: tuple[float, float]) -> None:
-        self._family, self.counts, self._bounds = family, counts, bounds
-
-    def mean(self, eta: Array) -> Array:
-        """Return μ, or NaN where the link takes it out of the family's range."""
-        mean = self._family.link.inverse(eta)
-        return np.where((self._bounds[0] <= mean) & (mean <= self._bounds[1]), mean, np.nan)
-
-    def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        """Return a = μ′/√V and the Pearson residual e; the quasi-score is x·a·e."""
-        mean = self.mean(eta)
-        root = np.sqrt(self._family.variance(mean))
-        return self._family.link.inverse_deriv(eta) / root, (y - mean) / root
-
-    def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        """Return the derivatives of a and e in η."""
-        link, variance = self._family.link, self._family.variance
-        mean, slope = self.mean(eta), link.inverse_deriv(eta)
-        spread = variance(mean)
-        root, growth = np.sqrt(spread), variance.deriv(mean) * slope / (2 * spread)
-        return (
-            (link.inverse_deriv2(eta) - slope * growth) / root,
-            -(slope + (y - mean) * growth) / root,
-        )
-
-    def bends(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        """Return the second derivatives of a and e, which statsmodels' links do not give."""
-        step = 1e-5 * np.maximum(np.abs(eta), np.abs(eta).mean() or 1.0)
-        ahead, behind = self.slopes(eta + step, y), self.slopes(eta - step, y)
-        return (ahead[0] - behind[0]) / (2 * step), (ahead[1] - behind[1]) / (2 * step)
-
-    def deviances(self, eta: Array, y: Array) -> Array:
-        """Return each row's deviance."""
-        return self._family.resid_dev(y, self.mean(eta)) ** 2
 
 
 @dataclass
@@ -92,7 +43,8 @@ class Regression:
         return replace(self, offset=self.offset + residuals @ theta[cols], first_stages=None)
 
     @cached_property
-    def _binary(self) -> bool:
+    def binary(self) -> bool:
+        """Whether every response is 0 or 1."""
         return bool(np.isin(self.response, (0, 1)).all())
 
     def index(self, theta: Array) -> Array:
@@ -120,7 +72,7 @@ class Regression:
         if self.dispersion is not None:
             return self.count * deviance / self.dispersion
         # Counts may be overdispersed, so a deviance above one also estimates the dispersion.
-        if self.family is not None and self.family.counts and (deviance < 1 or self._binary):
+        if self.family is not None and self.family.counts and (deviance < 1 or self.binary):
             return self.count * (deviance - 1)
         return self.count * float(np.log(max(deviance, 1e-300)))
 

@@ -14,6 +14,7 @@ from pelmodels.inference.overidentification import maximum_test, quadratic_stati
 from pelmodels.inputs import checks
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import resampled, warn_of
+from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.pilot import identifying_moments, independent_moments
 
 _NAMES = {"lr": "LR", "lm": "LM", "j": "J", "max": "Maximum"}
@@ -123,6 +124,10 @@ def _maximum(
         raise UnsupportedError(
             "The moments do not determine the selected parameters, so none can be tested."
         )
+    # This undoes any shrinkage. But a curved moment that pivoting chose may be the false one, and
+    # solving it alone can lead to where it says nothing about θ, which hides the conflict.
+    if not printed and (moments.linear or context.moments.owners is not None or not context.doubly):
+        theta = iterated_gmm(moments.combine(fitting), theta, 1e-10)
     test = maximum_test(moments, theta, fitting, examined, printed, resampling)
     if test is None:
         return HypothesisTest(

@@ -63,14 +63,26 @@ def identifying_moments(point: Point, support: Array, few: bool = True) -> Array
     if chosen:
         _, sizes, directions = np.linalg.svd(slopes[chosen])
         slopes = slopes @ directions[(sizes > RANK_TOL * sizes[0]).sum() :].T
-    for _ in range(slopes.shape[1]):
-        norms = np.einsum("ij,ij->i", slopes, slopes)
+    return np.unique(np.array(chosen + _pivots(slopes), dtype=int))
+
+
+def _pivots(matrix: Array) -> list[int]:
+    """Return independent rows whose volume no single exchange raises much."""
+    rows, rest = [], matrix
+    for _ in range(matrix.shape[1]):
+        norms = np.einsum("ij,ij->i", rest, rest)
         row = int(np.argmax(norms >= norms.max() * (1 - 1e-6)))
         if not norms[row] > 1e-12:
             break
-        chosen.append(row)
-        slopes = slopes - np.outer(slopes @ slopes[row], slopes[row] / norms[row])
-    return np.unique(np.array(chosen, dtype=int))
+        rows.append(row)
+        rest = rest - np.outer(rest @ rest[row], rest[row] / norms[row])
+    for _ in range(2 * len(rows)):
+        gains = np.abs(matrix @ np.linalg.pinv(matrix[rows]))
+        if not gains.max() > 1.01:
+            break
+        row, place = divmod(int(np.argmax(gains >= gains.max() * (1 - 1e-6))), len(rows))
+        rows[place] = row
+    return rows
 
 
 def independent_moments(point: Point, rows: Array) -> Array:

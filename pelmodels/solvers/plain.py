@@ -57,6 +57,10 @@ def separated(regression: Regression | None, theta: Array, support: Array) -> bo
     if not faint.any() or not np.isfinite(residual).all():
         return bool(faint.any())
     columns = regression.design[counted][:, support]
+    if regression.binary:
+        margins = (2 * regression.response[counted] - 1) * (columns @ theta[support])
+        if (margins > 0).all() or (margins < 0).all():
+            return True
     lengths = np.linalg.norm(columns, axis=0)
     rank = len(independent_columns(columns, RANK_TOL))
     return faint.all() or len(independent_columns(columns[~faint], RANK_TOL, lengths)) < rank

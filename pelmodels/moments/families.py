@@ -1,0 +1,83 @@
+"""Quasi-likelihood families, as functions of the linear index."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pelmodels._types import Array
+
+
+def _flat_tail(derivative: Array, mean: Array) -> Array:
+    """Where a probability has reached its bound, statsmodels' links return ∞/∞ for zero."""
+    lost = np.isnan(derivative)
+    return np.where(lost & np.isfinite(mean), 0.0, derivative) if lost.any() else derivative
+
+
+class Family:
+    """The functions of the linear index η that quasi-likelihood needs.
+
+    Parameters
+    ----------
+    family : object
+        With the `link`, `variance` and `deviance` machinery of a statsmodels family.
+    counts : bool
+        Whether the family fixes the dispersion at one.
+    bounds : tuple of float
+        The range of the mean.
+    """
+
+    def __init__(self, family: Any, counts: bool, bounds: tuple[float, float]) -> None:
+        self._family, self.counts, self._bounds = family, counts, bounds
+
+    def mean(self, eta: Array) -> Array:
+        """Return μ, or NaN where the link takes it out of the family's range."""
+        mean = self._family.link.inverse(eta)
+        return np.where((self._bounds[0] <= mean) & (mean <= self._bounds[1]), mean, np.nan)
+
+    def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        """Return a = μ′/√V and the Pearson residual e; the quasi-score is x·a·e."""
+        mean = self.mean(eta)
+        root = np.sqrt(self._family.variance(mean))
+        return _flat_tail(self._family.link.inverse_deriv(eta), mean) / root, (y - mean) / root
+
+    def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        """Return the derivatives of a and e in η."""
+        link, variance = self._family.link, self._family.variance
+        mean = self.mean(eta)
+        slope = _flat_tail(link.inverse_deriv(eta), mean)
+        spread = variance(mean)
+        root, growth = np.sqrt(spread), variance.deriv(mean) * slope / (2 * spread)
+        return (
+            (_flat_tail(link.inverse_deriv2(eta), mean) - slope * growth) / root,
+            -(slope + (y - mean) * growth) / root,
+        )
+
+    def bends(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        """Return the second derivatives of a and e, which statsmodels' links do not give."""
+        step = 1e-5 * np.maximum(np.abs(eta), np.abs(eta).mean() or 1.0)
+        ahead, behind = self.slopes(eta + step, y), self.slopes(eta - step, y)
+        return (ahead[0] - behind[0]) / (2 * step), (ahead[1] - behind[1]) / (2 * step)
+
+    def deviances(self, eta: Array, y: Array) -> Array:
+        """Return each row's deviance."""
+        return self._family.resid_dev(y, self.mean(eta)) ** 2
+
+
+class Logistic(Family):
+    """The binomial family with the logit link, in forms that stay exact where μ rounds to 0 or 1.
+
+    statsmodels clips μ there, which would erase the score of a far row on the wrong side.
+    """
+
+    def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        odds = np.exp(np.clip(eta, -600, 600) / 2)
+        return 1 / (odds + 1 / odds), y / odds - (1 - y) * odds
+
+    def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        odds = np.exp(np.clip(eta, -600, 600) / 2)
+        return -np.tanh(eta / 2) / (odds + 1 / odds) / 2, -(y / odds + (1 - y) * odds) / 2
+
+    def deviances(self, eta: Array, y: Array) -> Array:
+        losses = y * np.logaddexp(0, -eta) + (1 - y) * np.logaddexp(0, eta)
+        return 2 * (losses - special.entr(y) - special.entr(1 - y))
