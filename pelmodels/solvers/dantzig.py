@@ -14,6 +14,7 @@ _BATCH = 25
 # τ is itself a variable, at this price above the value asked for. That raises it where the program
 # is infeasible, or so nearly so that the row would be mostly noise, in the same solve.
 TAU_PRICE = 50.0
+_HIGHEST_TAU_PRICE = 1e5
 # The price of missing an exact constraint keeps every restricted program feasible.
 _EXACT_PRICE = 1e7
 
@@ -209,6 +210,7 @@ def solve_row(
         seeds = np.union1d(seeds, own[own >= 0])
     program.add_moments(seeds)
     best: Row | None = None
+    price = TAU_PRICE
     while True:
         a, allowed, prices, solved = program.solve(max(deadline - time.monotonic(), 0.05))
         gaps = jacobian.left(a) - target
@@ -216,7 +218,11 @@ def solve_row(
         gaps[exact], prices[program.moments] = 0, 0
         params, moments = _largest(np.abs(gaps) - allowed), _largest(np.abs(prices) - 1)
         if solved and params.size == 0 and moments.size == 0:
-            return Row(a, allowed, True) if usable else None
+            if usable or price >= _HIGHEST_TAU_PRICE:
+                return Row(a, allowed, True) if usable else None
+            # A nearly collinear target needs so long a row that τ = 1 and a = 0 were cheaper.
+            price *= 4
+            program.highs.changeColCost(0, price)
         reached = max(float(np.abs(gaps).max()), tau)
         if usable and (best is None or reached < best.tau):
             best = Row(a, reached, False)

@@ -69,3 +69,13 @@ def test_time_limit_warns_and_raises_tau(res):
     with pytest.warns(pm.InferenceWarning, match="time_limit"):
         ends = res.conf_int(method="projected", names=["x3"], tau=0.05, time_limit=1e-9)
     assert ends.attrs["tau"][0] > 0.05
+
+
+def test_a_nearly_collinear_column_gets_a_long_interval():
+    data = toys.frame(500).assign(twin=lambda d: d.w + 0.03 * d.a)
+    model = pm.LinearModel.from_formula("y ~ d + w + twin + noise", data)
+    plain = model.fit()
+    ends = model.fit_regularized().conf_int(method="projected", names=["twin"])
+    assert_allclose(
+        ends, plain.conf_int(method="wilks", names=["twin"]), atol=0.1 * plain.bse["twin"]
+    )

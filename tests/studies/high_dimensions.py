@@ -121,15 +121,10 @@ def instruments(study):
         )
 
 
-def compound_symmetry(times):
-    identity = np.eye(len(times))
-    return [identity, 0.5 + 0.5 * identity]
-
-
 def example2(rng, n, p):
     theta, x = padded(SPARSE, p), ar1(rng, 3 * n, p, 0.3)
     y = x @ theta + exchangeable(rng, n, 3, 0.5).ravel()
-    model = pm.LongitudinalModel(y, x, groups=np.repeat(np.arange(n), 3), basis=compound_symmetry)
+    model = pm.LongitudinalModel(y, x, groups=np.repeat(np.arange(n), 3), basis="exchangeable")
     res = model.fit_regularized()
     return [intervals(res, list(range(5)), theta, n_equations=count) for count in (1, 2)]
 

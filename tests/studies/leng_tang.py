@@ -3,6 +3,8 @@
 import numpy as np
 
 import pelmodels as pm
+from pelmodels.inference import calibration
+from pelmodels.parallel import Runner
 from tests.studies.harness import ar1, exchangeable, header, main, mean, padded, percent, row
 
 BETA = [3, 1.5, 0, 0, 2]
@@ -63,9 +65,12 @@ def example1_test(rng, *cell):
     res = repeated_measures(rng, *cell)[0].fit_regularized()
     if not res.converged:
         return np.nan, np.nan, np.nan
-    options = {"n_resamples": 99, "rng": rng}
-    laws = ("chi2", "bartlett", "bootstrap")
-    return [res.lr_test("x1 = 3", calibration=law, **options).pvalue for law in laws]
+    # This is lr_test with each calibration, except that the two share their resamples.
+    test, fit = res.lr_test("x1 = 3"), res._context.selected
+    resampling = calibration.Resampling(99, rng, Runner(1))
+    draws = calibration.bootstrap(fit, [res._context.matrix[:1]], resampling)[:, 0]
+    laws = [calibration.from_draws(kind, draws, 1) for kind in ("bartlett", "bootstrap")]
+    return [test.pvalue, *(law.pvalue(test.statistic) for law in laws)]
 
 
 def size(study):
