@@ -4,7 +4,21 @@ import numpy as np
 
 from pelmodels._types import ALL, Array
 from pelmodels.inference.selected import Selected
+from pelmodels.moments.base import Moments
 from pelmodels.solvers.linalg import solve
+
+
+def curvature_term(moments: Moments, theta: Array, root: Array) -> Array:
+    """Return tr(Σ E ∂²gⱼ)/2 for each moment, where Σ = root root′."""
+    total = np.zeros(moments.k_moments)
+    for direction in [] if moments.linear else root.T:
+        # Each direction has the length of one row's noise, so a small share of it is a safe step.
+        ahead, behind = (
+            moments.at(theta + s * 1e-3 * direction).slope(direction, moments.weights)
+            for s in (1, -1)
+        )
+        total += (ahead - behind) / 4e-3
+    return total
 
 
 def higher_order_bias(fit: Selected) -> Array:
@@ -16,15 +30,9 @@ def higher_order_bias(fit: Selected) -> Array:
     moments, point, efficient, theta = fit.moments, fit.point, fit.efficient, fit.theta
     weights, values, sensitivity = moments.weights, point.values.dense(), efficient.sensitivity
     effects = values @ sensitivity.T
-    total = np.zeros(moments.k_moments)
+    total = -curvature_term(moments, theta, efficient.root)
     for k in range(len(theta)):
         total += point.jacobian(weights * effects[:, k], ALL, np.array([k]))[:, 0]
-    for direction in [] if moments.linear else efficient.root.T:
-        # Each direction has the length of one row's noise, so a small share of it is a safe step.
-        ahead, behind = (
-            moments.at(theta + s * 1e-3 * direction).slope(direction, weights) for s in (1, -1)
-        )
-        total -= (ahead - behind) / 4e-3
     residuals = values - effects @ efficient.jacobian.T
     leverages = np.einsum("ij,ji->i", values, solve(efficient.factor, residuals.T))
     total += fit.objective.divergence.skewness_bias * (weights * leverages) @ values

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pelmodels._types import ALL, Array
+from pelmodels.inference.bias import curvature_term
 from pelmodels.inference.calibration import Draws, Resampling
 from pelmodels.inference.selected import Efficient
 from pelmodels.moments.base import Moments
@@ -28,11 +29,31 @@ def quadratic_statistic(kind: str, state: State) -> float:
 
 @dataclass
 class MaximumTest:
-    """The moments examined, a statistic for each on the scale of χ²₁, and their maximum's law."""
+    """The moments examined, and a statistic for each on the scale of χ²₁.
+
+    Attributes
+    ----------
+    families : ndarray
+        The family of each moment. Families share the level equally.
+    draws : ndarray
+        A column of simulated maxima for each family.
+    """
 
     moments: Array
     statistics: Array
-    reference: Draws
+    families: Array
+    draws: Array
+
+    def pvalues(self) -> Array:
+        """Return each moment's simultaneous p-value."""
+        count, shares = self.draws.shape
+        below = [np.searchsorted(np.sort(column), self.statistics) for column in self.draws.T]
+        return np.minimum(shares * (count - np.choose(self.families, below) + 1) / (count + 1), 1)
+
+    def cutoffs(self, alpha: float) -> Array:
+        """Return each moment's simultaneous cut-off."""
+        share = alpha / self.draws.shape[1]
+        return np.array([Draws(column).cutoff(share) for column in self.draws.T])[self.families]
 
 
 def marginal_ratios(values: Array, weights: Array, size: float) -> Array:
@@ -57,7 +78,9 @@ def marginal_ratios(values: Array, weights: Array, size: float) -> Array:
     return ratios
 
 
-def _studentised_maxima(centred: Array, weights: Array, size: float, job: tuple[int, int]) -> Array:
+def _studentised_maxima(
+    centred: Array, weights: Array, size: float, families: Array, job: tuple[int, int]
+) -> Array:
     seed, count = job
     rows = max(round(size), 2)
     shares = np.random.default_rng(seed).multinomial(rows, weights, count) / rows
@@ -65,13 +88,14 @@ def _studentised_maxima(centred: Array, weights: Array, size: float, job: tuple[
     variances = shares @ centred**2 - means**2
     # A resample in which a sparse moment is constant says nothing about that moment.
     ratios = np.where(variances > 1e-9, means**2 / variances, 0.0)
-    return rows * ratios.max(axis=1)
+    maxima = [ratios[:, families == k].max(axis=1) for k in range(families.max() + 1)]
+    return rows * np.column_stack(maxima)
 
 
 def _gaussian_maxima(scaled: Array, weights: Array, job: tuple[int, int]) -> Array:
     seed, count = job
     noise = np.random.default_rng(seed).standard_normal((count, len(weights))) * np.sqrt(weights)
-    return ((noise @ scaled) ** 2).max(axis=1)
+    return ((noise @ scaled) ** 2).max(axis=1, keepdims=True)
 
 
 def maximum_test(
@@ -79,6 +103,7 @@ def maximum_test(
     theta: Array,
     fitting: Array,
     examined: Array,
+    screened: Array,
     printed: bool,
     resampling: Resampling,
 ) -> MaximumTest | None:
@@ -92,16 +117,17 @@ def maximum_test(
         An estimate, at which the effect of estimating θ is removed to first order.
     fitting, examined : ndarray
         The moments that estimate θ, and those to test.
+    screened : ndarray
+        The own moments of unselected parameters. Selection has taken the largest of them away, and
+        they may be thousands, so in one maximum they would only drown the other moments.
     printed : bool
         Use marginal EL ratios and Gaussian draws, as Chang, Chen, Tang and Wu (2021) do.
     """
     weights, size = moments.weights, moments.size
     point = moments.at(theta)
     values = point.values.columns(examined).dense()
-    effects = (
-        point.values.columns(fitting).dense() @ Efficient(point, weights, fitting).sensitivity.T
-    )
-    left = values - effects @ point.jacobian(weights, examined, ALL).T
+    efficient, jacobian = Efficient(point, weights, fitting), point.jacobian(weights, examined, ALL)
+    left = values - point.values.columns(fitting).dense() @ efficient.sensitivity.T @ jacobian.T
     if not np.isfinite(left).all():
         return None
     means, sizes = weights @ left, np.sqrt(weights @ values**2)
@@ -111,14 +137,19 @@ def maximum_test(
         return None
     order = canonical_order(moments, theta)
     left, spread = left[np.ix_(order, kept)], np.maximum(spread[kept], 1e-12 * sizes[kept])
+    families = np.unique(np.isin(examined[kept], screened), return_inverse=True)[1]
     if printed:
         statistics = marginal_ratios(values[:, kept], weights, size)
         task = partial(_gaussian_maxima, left / sizes[kept], weights[order])
     else:
-        statistics = size * (means[kept] / spread) ** 2
-        task = partial(_studentised_maxima, (left - means[kept]) / spread, weights[order], size)
+        # Estimating θ shifts a curved moment, as it shifts a variance by the share 1/n.
+        bend = np.nan_to_num(curvature_term(moments, theta, efficient.root))
+        shift = (bend[examined] - jacobian @ (efficient.sensitivity @ bend[fitting])) / size
+        statistics = size * ((means - shift)[kept] / spread) ** 2
+        centred = (left - means[kept]) / spread
+        task = partial(_studentised_maxima, centred, weights[order], size, families)
     seeds = resampling.seeds()[: math.ceil(resampling.count / _DRAWS_PER_TASK)]
     draws = np.concatenate(
         resampling.runner.map(task, [(s, _DRAWS_PER_TASK) for s in seeds], "resamples")
     )
-    return MaximumTest(examined[kept], statistics, Draws(draws[: resampling.count]))
+    return MaximumTest(examined[kept], statistics, families, draws[: resampling.count])

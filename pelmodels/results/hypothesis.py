@@ -27,9 +27,9 @@ class HypothesisTest:
     offending : list of str
         For the maximum test, the moments that are significant on their own, worst first.
     moments : DataFrame or None
-        For the maximum test, each moment's statistic and simultaneous p-value.
+        For the maximum test, each moment's statistic, and its simultaneous cut-off and p-value.
     critical_value : float or None
-        For the maximum test, the cut-off behind `offending`.
+        For the maximum test, the cut-off for `statistic`.
     implied_probs : ndarray or None
         For a likelihood-ratio test, the probabilities of the rows under the hypothesis.
     """

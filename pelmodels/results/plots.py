@@ -139,8 +139,8 @@ def moments(test: HypothesisTest, alpha: float, ax: Any) -> Any:
     table: Any = test.moments
     if table is None:
         raise UnsupportedError(f"There is nothing to plot: {test.note}.")
-    statistics = table["statistic"].to_numpy()
-    top = max(statistics[np.isfinite(statistics)].max(initial=0), test.critical_value or 0)
+    statistics, cutoffs = table["statistic"].to_numpy(), table["cutoff"].to_numpy()
+    top = max(statistics[np.isfinite(statistics)].max(initial=0), cutoffs.max())
     statistics, ax = np.minimum(statistics, 1.1 * top), figures.axes(ax)
     offending = table.index.isin(test.offending)
     ax.vlines(
@@ -150,8 +150,10 @@ def moments(test: HypothesisTest, alpha: float, ax: Any) -> Any:
         colors=np.where(offending, ACCENT, MAIN),
         linewidth=0.9,
     )
-    ax.axhline(
-        test.critical_value,
+    ax.step(
+        np.arange(len(table) + 1) - 0.5,
+        np.append(cutoffs, cutoffs[-1]),
+        where="post",
         color=ACCENT,
         linewidth=1,
         linestyle="--",

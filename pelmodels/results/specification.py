@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pelmodels._types import Array
+from pelmodels._types import ALL, Array
 from pelmodels.exceptions import InputError, UnsupportedError
 from pelmodels.inference import calibration as laws
 from pelmodels.inference.bias import moment_penalty_bias
@@ -16,6 +16,7 @@ from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import resampled, warn_of
 from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.pilot import identifying_moments, independent_moments
+from pelmodels.solvers.surrogate import moment_units
 
 _NAMES = {"lr": "LR", "lm": "LM", "j": "J", "max": "Maximum"}
 _NOTHING = "the model is just identified, so there is nothing to test"
@@ -128,25 +129,36 @@ def _maximum(
     # solving it alone can lead to where it says nothing about θ, which hides the conflict.
     if not printed and (moments.linear or context.moments.owners is not None or not context.doubly):
         theta = iterated_gmm(moments.combine(fitting), theta, 1e-10)
-    test = maximum_test(moments, theta, fitting, examined, printed, resampling)
+    screened = examined if printed else _screened(context)
+    test = maximum_test(moments, theta, fitting, examined, screened, printed, resampling)
     if test is None:
         return HypothesisTest(
             name, 0.0, math.nan, 0, calibration, "no moment is left to test once θ is estimated"
         )
-    ordered, cutoff = np.sort(test.reference.draws), test.reference.cutoff(alpha)
-    pvalues = (len(ordered) - np.searchsorted(ordered, test.statistics) + 1) / (len(ordered) + 1)
     table = pd.DataFrame(
-        {"statistic": test.statistics, "pvalue": pvalues},
+        {"statistic": test.statistics, "cutoff": test.cutoffs(alpha), "pvalue": test.pvalues()},
         [results.moment_names[j] for j in test.moments],
     )
-    offending = table["statistic"][test.statistics > cutoff].sort_values(ascending=False)
+    ranked = table.sort_values(["pvalue", "statistic"], ascending=[True, False])
+    statistic, cutoff, pvalue = ranked.iloc[0].tolist()
     return HypothesisTest(
         name,
-        float(test.statistics.max()),
-        float(pvalues.min()),
+        statistic,
+        pvalue,
         len(table),
         calibration,
-        offending=list(offending.index),
+        offending=list(ranked.index[ranked.statistic > ranked.cutoff]),
         moments=table,
         critical_value=cutoff,
     )
+
+
+def _screened(context: Any) -> Array:
+    """Return the moments that an unselected parameter would have absorbed, had they been large."""
+    whole = context.moments
+    unselected = np.delete(np.arange(whole.k_params), context.support)
+    if whole.owners is not None or unselected.size == 0:
+        return unselected if whole.owners is None else whole.owners[unselected]
+    point = whole.at(context.theta)
+    slopes = np.abs(point.jacobian(whole.weights, ALL, unselected)) / moment_units(point)[:, None]
+    return slopes.argmax(axis=0)

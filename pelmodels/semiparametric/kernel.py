@@ -165,6 +165,8 @@ class KernelModel(BuiltinModel):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> data = pd.DataFrame(rng.uniform(size=(250, 2)), columns=["w", "z"])
     >>> data["y"] = rng.exponential(np.exp(data.w - data.z**2))

@@ -49,6 +49,8 @@ class PartialSplineModel(BuiltinModel):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> data = pd.DataFrame(rng.uniform(size=(400, 4)), columns=["w1", "w2", "w3", "z"])
     >>> data["y"] = 2 * data.w1 + np.sin(6 * data.z) + rng.normal(size=400)

@@ -54,3 +54,19 @@ def test_the_maximum_test_seldom_rejects_a_true_model():
 def test_with_one_moment_to_spare_the_maximum_is_j():
     res = toys.MODELS["iv"](toys.frame(4000)).fit()
     assert res.overid_test("max").statistic == pytest.approx(res.overid_test("j").statistic, 0.02)
+
+
+def test_a_spare_moment_is_not_drowned_by_those_of_unselected_parameters():
+    table = fit(0, 5).overid_test().moments
+    assert table.cutoff.nunique() == 2
+    assert (table.cutoff != table.cutoff["g2"]).sum() == 1
+    assert ((table.pvalue <= 0.05) == (table.statistic > table.cutoff)).all()
+
+
+def test_the_maximum_test_of_a_variance_uses_bessels_correction():
+    x = np.random.default_rng(0).normal(5, 5, size=(60, 40))
+    x[:, 1:] -= x[:, 1:].mean(axis=0)
+    res = pm.MomentModel.from_function(mean_and_variance, x, x.mean(axis=0)).fit_regularized()
+    squares = (x[:, 0] - x[:, 0].mean()) ** 2
+    expected = 60 * (squares.mean() * (1 + 1 / 60) - 25) ** 2 / squares.var()
+    assert res.overid_test().statistic == pytest.approx(expected, rel=1e-4)
