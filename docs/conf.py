@@ -1,0 +1,14 @@
+"""Build the manual with `sphinx-build -W docs docs/_build`."""
+
+import pelmodels
+
+project = "pelmodels"
+release = pelmodels.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_heading_anchors = 3
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+autodoc_typehints = "none"
+html_theme = "furo"
+html_show_copyright = False

@@ -1,0 +1,10 @@
+"""Do poorer countries grow faster? 90 countries and 60 controls."""
+
+from datasets import load
+
+import pelmodels as pm
+
+data = load("growth").drop(columns="intercept")
+res = pm.LinearModel.from_formula("Outcome ~ .", data).fit_regularized()
+print("Selected:", res.selected)
+print(res.summary(intervals="projected", names=["gdpsh465"]))
