@@ -19,7 +19,9 @@ def inner(g, method):
     if method == "et":
         return -_tilted(g).fun
     if method == "etel":
-        return -np.log(len(g) * special.softmax(-g @ _tilted(g).x)).mean()
+        # This value is not stationary in λ, so λ needs more digits than a minimiser gives.
+        lam = optimize.root(lambda lam: special.softmax(-g @ lam) @ g, _tilted(g).x, tol=1e-14).x
+        return -np.log(len(g) * special.softmax(-g @ lam)).mean()
 
     def loss(lam):
         shifted = np.maximum(1 + g @ lam, 1e-12)

@@ -1,6 +1,9 @@
 """The unpenalized fit."""
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy import special
 
 from pelmodels._types import Array
 from pelmodels.exceptions import IdentificationError
@@ -70,9 +73,7 @@ def fit_plain(moments: Moments, start: Array, method: Method, given: bool = Fals
     """Fit from iterated GMM, and also from the start itself if the user gave it."""
     moments, everything = moments.calibrated(start), np.arange(moments.k_params)
     own = start if given else None
-    if moments.linear:
-        return _fit_from(moments, iterated_gmm(moments, start, 1e-10), method, own)
-    if (regression := moments.regression(moments.weights)) is not None:
+    if not moments.linear and (regression := moments.regression(moments.weights)) is not None:
         check_design(regression, start, everything)
         theta = lasso.refit(regression, everything, start)
         if not separated(regression, theta, everything):
@@ -81,12 +82,10 @@ def fit_plain(moments: Moments, start: Array, method: Method, given: bool = Fals
         solution = Solution(objective, objective.evaluate(theta), "separated", 0)
         return Estimate(unreduced(moments, theta), solution)
 
-    # Far from the solution the correlations of the moments mislead, so the first try ignores them.
     found, errors = [], []
-    for ridge in (1e3, 1e-10):
-        theta = iterated_gmm(moments, iterated_gmm(moments, start, ridge), 1e-10)
+    for theta in _starts(moments, start):
         try:
-            found.append(_fit_from(moments, theta, method, start))
+            found.append(_fit_from(moments, theta, method, own if moments.linear else start))
         except Unidentified as error:
             errors.append(error)
             continue
@@ -97,12 +96,26 @@ def fit_plain(moments: Moments, start: Array, method: Method, given: bool = Fals
     return min(found, key=lambda fit: (not fit.solution.converged, round(fit.solution.total, 10)))
 
 
+def _starts(moments: Moments, start: Array) -> Iterator[Array]:
+    """Yield GMM estimates, for as long as the fits from them are implausible.
+
+    Far from the solution the correlations of the moments mislead, and in a small sample they can
+    hold the iteration there. So some of the estimates ignore them.
+    """
+    if moments.linear:
+        yield iterated_gmm(moments, start, 1e-10)
+    rough = iterated_gmm(moments, start, 1e3)
+    yield iterated_gmm(moments, rough, 1e-10)
+    if not moments.linear:
+        yield iterated_gmm(moments, start, 1e-10)
+    yield rough
+
+
 def _plausible(estimate: Estimate) -> bool:
+    """Whether the fit converged, with a statistic that a true model gives 99 times in 100."""
     moments, solution = estimate.reduction.moments, estimate.solution
-    return (
-        solution.converged
-        and solution.state.statistic < 3 * (moments.k_moments - moments.k_params) + 10
-    )
+    df = max(moments.k_moments - moments.k_params, 1)
+    return solution.converged and solution.state.statistic < special.chdtri(df, 0.01)
 
 
 def _fit_from(moments: Moments, theta: Array, method: Method, own: Array | None) -> Estimate:

@@ -132,7 +132,11 @@ def test_frames_from_spreadsheets(kind):
     polars = pytest.importorskip("polars")
     sheet = pd.concat([DATA, pd.DataFrame(index=[999])]).rename(columns={"b": "größe (cm)"})
     nullable = sheet.convert_dtypes().astype({"event": "boolean", "case": "boolean"})
-    for data in nullable, sheet.convert_dtypes(dtype_backend="pyarrow"), polars.from_pandas(sheet):
+    for data in (
+        nullable,
+        sheet.convert_dtypes(dtype_backend="pyarrow"),
+        polars.from_pandas(nullable),
+    ):
         model = build(kind, data, "Q('größe (cm)')")
         assert_array_equal(model.exog, fitted(kind).model.exog)
         assert_array_equal(model.endog, fitted(kind).model.endog)
