@@ -124,6 +124,9 @@ class Projector:
         if len(kept) < len(targets):
             return None
         projected = projected.combine(kept) if len(kept) < len(rows) else projected
+        if nuisance is not None:
+            # Weighting a spare equation adds noise to the estimate, and hides as much again.
+            scale /= max(1 - (len(kept) - len(targets)) / moments.size, 0.5) ** 2
         objective = self.method.objective(projected)
         solution = minimize(objective, iterated_gmm(projected, start, 1e-10), Control())
         fit = Selected(projected, self.method, objective, solution.state)
