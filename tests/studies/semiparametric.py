@@ -1,14 +1,13 @@
 """Monte Carlo studies of the k-step estimators.
 
-    python tests/studies/semiparametric.py steps [DESIGN ...] [--reps 1000] [--n 1000]
-    python tests/studies/semiparametric.py sparse
-    python tests/studies/semiparametric.py figures
+    python -m tests.studies.semiparametric steps [DESIGN ...] [--replications 500] [--n 1000]
+    python -m tests.studies.semiparametric sparse
+    python -m tests.studies.semiparametric figures
 
 Replication r of every study draws from the seed r. The figures go to docs/figures.
 """
 
 import argparse
-import time
 import warnings
 from pathlib import Path
 
@@ -16,7 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-import pelmodels.semiparametric as pm
+import pelmodels as pm
+from tests.studies.harness import header, mean, percent, row
 
 
 def current_status(rng, n):
@@ -85,11 +85,6 @@ DESIGNS = {
 }
 
 
-def share(hits):
-    mean = np.mean(hits)
-    return f"{100 * mean:.1f} ± {100 * np.sqrt(mean * (1 - mean) / len(hits)):.1f}"
-
-
 def one_replication(design, seed, n):
     """Start from a grid in a box of side 4 whose place is random, and owes nothing to the data."""
     rng = np.random.default_rng(seed)
@@ -109,33 +104,30 @@ def one_replication(design, seed, n):
             "error": final.params[k] - truth[k],
             "bse": final.bse[k],
             "stepped": abs(stepped.params[k] - truth[k]) < 1.959964 * stepped.bse[k],
-            "wald": abs(final.params[k] - truth[k]) < 1.959964 * final.bse[k],
             "wilks": final.lr_test({int(k): truth[k]}).pvalue > 0.05,
         }
 
 
 def steps(names, reps, n):
+    header(
+        "Design", "Term", "k*", "Start", "After k*", "Bias", "Spread", "Mean s.e.",
+        "k* covers, %", "Wilks covers, %", "Failed",
+    )  # fmt: skip
     for name in names or DESIGNS:
-        began = time.process_time()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            rows = [row for seed in range(reps) for row in one_replication(DESIGNS[name], seed, n)]
-        kinds = pd.Series([str(w.message)[:30] for w in caught]).value_counts().to_dict()
-        print(f"{name}: n = {n}, {reps} runs, {time.process_time() - began:.0f} s, {kinds}")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rows = [run for seed in range(reps) for run in one_replication(DESIGNS[name], seed, n)]
         for parameter, runs in pd.DataFrame(rows).groupby("parameter"):
-            print(
-                f"  {parameter}: k* {runs['k*'].iloc[0]}, converged {runs.converged.sum()}; "
-                f"median distance: start {runs.start.median():.2f}, k* {runs.gap.median():.2g} "
-                f"(90th percentile {runs.gap.quantile(0.9):.2g}); "
-                f"bias {runs.error.mean():.4f} ± {runs.error.sem():.4f}, "
-                f"sd {runs.error.std():.4f}, mean se {runs.bse.mean():.4f}; coverage: "
-                f"k* {share(runs.stepped)}, Wald {share(runs.wald)}, Wilks {share(runs.wilks)}",
-                flush=True,
-            )
+            distances = f"{runs.start.median():.2f}", f"{runs.gap.median():.0e}"
+            errors = mean(runs.error), f"{runs.error.std():.3f}", f"{runs.bse.mean():.3f}"
+            rates = percent(runs.stepped), percent(runs.wilks)
+            labels = name.replace("_", " "), parameter, runs["k*"].iloc[0]
+            row(*labels, *distances, *errors, *rates, (~runs.converged).sum())
 
 
 def sparse(reps, n=400):
     """Tibshirani's design, with correlations 0.5^|j − k|, and a smooth term added."""
+    header("Regressors", "Criterion", "True support, %", "Smallest effect covered, %")
     for width in (8, 20):
         truth = np.zeros(width)
         truth[[0, 1, 4]] = 3, 1.5, 2
@@ -151,11 +143,7 @@ def sparse(reps, n=400):
                 fit = model.fit_regularized(criterion=criterion)
                 found.append(np.array_equal(fit.params != 0, truth != 0))
                 covered.append(abs(fit.params[1] - truth[1]) < 1.959964 * fit.bse[1])
-            print(
-                f"{width} regressors, {criterion}: true support {share(found)}, "
-                f"coverage of the smallest effect {share(covered)}",
-                flush=True,
-            )
+            row(width, criterion, percent(found), percent(covered))
 
 
 def figures(reps):
@@ -201,10 +189,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=["steps", "sparse", "figures"])
     parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS))
-    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--n", type=int, default=1000)
     options = parser.parse_args()
     if options.study == "steps":
-        steps(options.designs, options.reps, options.n)
+        steps(options.designs, options.replications, options.n)
     else:
-        {"sparse": sparse, "figures": figures}[options.study](options.reps)
+        {"sparse": sparse, "figures": figures}[options.study](options.replications)
