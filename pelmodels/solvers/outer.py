@@ -17,7 +17,7 @@ Outcome = Literal["converged", "maxiter", "stalled", "hull", "diverged", "separa
 
 # A step of this many standard errors that no longer shrinks is rounding, not a failure.
 _ROUNDING = 1e-4
-_PATIENCE = 40
+PATIENCE = 40
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class _Newton:
                 self.memory = self.inherited = state.learnt = None
                 continue
             state, last, survey = trial, distance, objective.moments.analytic
-            if state.statistic > (control.ceiling if iterations < _PATIENCE else slow):
+            if state.statistic > (control.ceiling if iterations < PATIENCE else slow):
                 return Solution(objective, state, "abandoned", iterations)
 
     def _working_set(self, state: State, survey: bool) -> Array:

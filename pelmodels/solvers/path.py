@@ -13,7 +13,7 @@ from pelmodels.solvers import criteria
 from pelmodels.solvers.gmm import iterated_gmm, whitener
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 from pelmodels.solvers.objective import Objective, State
-from pelmodels.solvers.outer import Control, Solution, minimize, minimize_model
+from pelmodels.solvers.outer import PATIENCE, Control, Solution, minimize, minimize_model
 from pelmodels.solvers.reduction import whitened_jacobian
 from pelmodels.solvers.settings import (
     FEW_ROWS,
@@ -398,8 +398,15 @@ def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) ->
         )
         for solution, score in zip(solutions, scores, strict=True)
     ]
-    chosen = solutions[choose(steps)]
-    if chosen.converged and any(s.outcome == "maxiter" for s in (plain.solution, *solutions)):
-        # The level that should have been chosen may be among those that were cut short.
+    best = choose(steps)
+    chosen = solutions[best]
+    # The level that should have been chosen may be among those that were cut short. One that is
+    # still behind after many steps is drifting along a valley, and would not have won.
+    rivals = [
+        solution
+        for solution, score in zip(solutions, scores, strict=True)
+        if solution.iterations < PATIENCE or score < scores[best]
+    ]
+    if chosen.converged and any(s.outcome == "maxiter" for s in (plain.solution, *rivals)):
         chosen = dataclasses.replace(chosen, outcome="maxiter")
     return Estimate(reduction, chosen, steps, tuning.criterion or "abic")

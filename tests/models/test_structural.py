@@ -1,3 +1,5 @@
+import zlib
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -49,3 +51,11 @@ def test_a_chain_of_latent_variables_is_recovered():
 def test_unidentified_models_are_refused(text):
     with pytest.raises(pm.IdentificationError):
         pm.StructuralModel.from_formula(text, DATA)
+
+
+def test_a_level_that_drifts_does_not_fail_the_path():
+    """At high levels this sample sends a variance to infinity, to make a path vanish."""
+    rng = np.random.default_rng([zlib.crc32(b"experiment3(185, 3)"), 19])
+    exact, *_, failed = experiment3(rng, 185, 3)
+    assert exact
+    assert not failed
