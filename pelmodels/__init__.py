@@ -1,5 +1,8 @@
 """Penalized empirical likelihood and exponential tilting for moment condition models."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from pelmodels._version import __version__
 from pelmodels.exceptions import (
     ConcentrationWarning,
@@ -35,23 +38,25 @@ from pelmodels.results.regions import ConfidenceRegion
 from pelmodels.results.regression import RegressionResults
 from pelmodels.results.saving import load
 from pelmodels.results.tables import Summary
-from pelmodels.semiparametric import (
-    CaseControlModel,
-    CaseControlResults,
-    CurrentStatusModel,
-    CurrentStatusResults,
-    KernelModel,
-    KernelResults,
-    PartialSplineModel,
-    PartialSplineResults,
-    ProfileModel,
-    ProfileResults,
-    RequiredSteps,
-    SparseSplineResults,
-    kernel_nuisance_rate,
-    required_steps,
-    spline_nuisance_rate,
-)
+
+if TYPE_CHECKING:
+    from pelmodels.semiparametric import (
+        CaseControlModel,
+        CaseControlResults,
+        CurrentStatusModel,
+        CurrentStatusResults,
+        KernelModel,
+        KernelResults,
+        PartialSplineModel,
+        PartialSplineResults,
+        ProfileModel,
+        ProfileResults,
+        RequiredSteps,
+        SparseSplineResults,
+        kernel_nuisance_rate,
+        required_steps,
+        spline_nuisance_rate,
+    )
 
 __all__ = [
     "MCP",
@@ -107,3 +112,15 @@ __all__ = [
     "required_steps",
     "spline_nuisance_rate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the semiparametric models when they are first used."""
+    if name not in __all__ and name != "semiparametric":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module("pelmodels.semiparametric")
+    return module if name == "semiparametric" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -85,10 +85,14 @@ class Profile:
     def local_minimum(self, constraints: Constraints, origin: State | None = None) -> Solution:
         """Return the restricted minimum that is nearest to a state."""
         origin = origin or self.state
+        if len(constraints[1]) == len(origin.theta):
+            state = self.objective.evaluate(np.linalg.solve(*constraints), origin.dual.lam)
+            status = state.dual.status
+            return Solution(self.objective, state, "converged" if status == "solved" else status, 0)
         solution = minimize(
             self.objective, self._jump(origin, constraints), self.control, constraints
         )
-        if solution.converged or len(constraints[1]) == len(origin.theta):
+        if solution.converged:
             return solution
         crept = self._creep(origin, constraints, 0.3)
         return solution if crept is None else self._lower(solution, crept)

@@ -10,13 +10,20 @@ from pelmodels.moments.base import Point
 
 # A Jacobian with at most this many cells is formed once; a larger one is read in slices.
 _DENSE = 300_000
-_BATCH = 25
+_BATCH = 12
 # τ is itself a variable, at this price above the value asked for. That raises it where the program
 # is infeasible, or so nearly so that the row would be mostly noise, in the same solve.
 TAU_PRICE = 50.0
 _HIGHEST_TAU_PRICE = 1e5
 # The price of missing an exact constraint keeps every restricted program feasible.
 _EXACT_PRICE = 1e7
+# The programs are small, dense and scaled, and each solve takes few pivots: set-up is the cost.
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 0,
+}
 
 
 class StandardJacobian:
@@ -96,7 +103,7 @@ class Row:
 
 
 class _Program:
-    """The restricted program. Its columns are τ, the elastic pairs, and a pair for each moment."""
+    """The restricted program. Its columns are τ, the elastic pairs, and signed moments."""
 
     def __init__(
         self,
@@ -110,25 +117,24 @@ class _Program:
 
         self.jacobian, self.target, self.other = jacobian, target, other
         self.highs = highs = highspy.Highs()
-        for option in (("output_flag", False), ("presolve", "off"), ("simplex_scale_strategy", 0)):
+        for option in _OPTIONS.items():
             highs.setOptionValue(*option)
-        self.params, self.moments = exact, np.zeros(0, dtype=int)
+        self.params, self.moments, self.signs = exact, np.zeros(0, dtype=int), np.zeros(0)
         self.extra = int(other is not None)
         values = np.concatenate([np.zeros(self.extra), target[exact]])
         empty = np.zeros(0, np.int32), np.zeros(0)
         highs.addRows(len(values), values, values, 0, np.zeros(len(values), np.int32), *empty)
         highs.addCol(TAU_PRICE, tau, np.inf, 0, *empty)
         rows = np.repeat(np.arange(self.extra, len(values), dtype=np.int32), 2)
-        self._add_pairs(_EXACT_PRICE, len(exact), rows, np.tile([1.0, -1.0], len(exact)))
+        self._add_columns(_EXACT_PRICE, 2 * len(exact), rows, np.tile([1.0, -1.0], len(exact)))
         self.first = highs.getNumCol()
 
     def add_constraints(self, params: Array, signs: Array) -> None:
         """Add sign·(Γ′a − target) ≤ τ, or its mirror image so that all rows share one sign."""
-        count, width = len(params), 2 * len(self.moments)
+        count, width = len(params), len(self.moments)
         values = np.empty((count, 1 + width))
         values[:, 0] = -signs
-        values[:, 1::2] = self.jacobian.block(self.moments, params).T
-        values[:, 2::2] = -values[:, 1::2]
+        values[:, 1:] = self.jacobian.block(self.moments, params).T * self.signs
         index = np.tile(np.append(0, self.first + np.arange(width)), count).astype(np.int32)
         bound = self.target[params]
         lower, upper = np.where(signs > 0, -np.inf, bound), np.where(signs > 0, bound, np.inf)
@@ -136,17 +142,19 @@ class _Program:
         self.highs.addRows(count, lower, upper, values.size, starts, index, values.ravel())
         self.params = np.concatenate([self.params, params])
 
-    def add_moments(self, moments: Array) -> None:
+    def add_moments(self, moments: Array, signs: Array) -> None:
+        """Let some moments take weights of these signs."""
         block = self.jacobian.block(moments, self.params)
         if self.other is not None:
             block = np.column_stack([self.other[moments], block])
         count, height = block.shape
-        rows = np.tile(np.arange(height, dtype=np.int32), 2 * count)
-        self._add_pairs(1.0, count, rows, np.hstack([block, -block]).ravel())
+        rows = np.tile(np.arange(height, dtype=np.int32), count)
+        self._add_columns(1.0, count, rows, (block * signs[:, None]).ravel())
         self.moments = np.concatenate([self.moments, moments])
+        self.signs = np.concatenate([self.signs, signs])
 
-    def _add_pairs(self, cost: float, count: int, rows: Array, values: Array) -> None:
-        if width := 2 * count:
+    def _add_columns(self, cost: float, width: int, rows: Array, values: Array) -> None:
+        if width:
             starts = np.arange(width, dtype=np.int32) * (len(rows) // width)
             bounds = np.zeros(width), np.full(width, np.inf)
             self.highs.addCols(
@@ -154,15 +162,15 @@ class _Program:
             )
 
     def solve(self, seconds: float) -> tuple[Array, float, Array, bool]:
-        """Return the restricted optimum, its τ, the moments' prices, and whether it was reached."""
+        """Return the restricted optimum, its τ, the absent columns' prices, and whether it was reached."""
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         self.highs.run()
         solution = self.highs.getSolution()
         columns, duals = np.array(solution.col_value), np.array(solution.row_dual)
-        a = np.zeros(self.jacobian.shape[0])
-        a[self.moments] = columns[self.first :: 2] - columns[self.first + 1 :: 2]
+        a = np.bincount(self.moments, self.signs * columns[self.first :], self.jacobian.shape[0])
         y = np.bincount(self.params, duals[self.extra :], self.jacobian.shape[1])
         prices = self.jacobian.right(y) + (0 if self.other is None else duals[0] * self.other)
+        prices[self.moments[prices[self.moments] * self.signs > 0]] = 0
         return a, float(columns[0]), prices, self.highs.getModelStatus().name == "kOptimal"
 
 
@@ -204,18 +212,19 @@ def solve_row(
     program = _Program(jacobian, target, tau, exact, orthogonal_to)
     k = np.argmax(np.abs(target), keepdims=True)
     program.add_constraints(k, -np.sign(target[k]))
-    seeds = _largest(np.abs(jacobian.right(target)))
+    pulls = jacobian.right(target)
+    seeds = _largest(np.abs(pulls))
     if (owners := jacobian.point.moments.owners) is not None:
         own = owners[np.append(exact, k)]
         seeds = np.union1d(seeds, own[own >= 0])
-    program.add_moments(seeds)
+    program.add_moments(seeds, np.where(pulls[seeds] < 0, -1.0, 1.0))
     best: Row | None = None
     price = TAU_PRICE
     while True:
         a, allowed, prices, solved = program.solve(max(deadline - time.monotonic(), 0.05))
         gaps = jacobian.left(a) - target
         usable = np.abs(gaps[exact]).max(initial=0.0) < 1e-5 and (gaps + target) @ target > 1e-3
-        gaps[exact], prices[program.moments] = 0, 0
+        gaps[exact] = 0
         params, moments = _largest(np.abs(gaps) - allowed), _largest(np.abs(prices) - 1)
         if solved and params.size == 0 and moments.size == 0:
             if usable or price >= _HIGHEST_TAU_PRICE:
@@ -229,6 +238,6 @@ def solve_row(
         if not solved or time.monotonic() > deadline:
             return best
         if moments.size:
-            program.add_moments(moments)
+            program.add_moments(moments, np.sign(prices[moments]))
         if params.size:
             program.add_constraints(params, np.sign(gaps[params]))

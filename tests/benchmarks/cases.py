@@ -264,7 +264,8 @@ def imports():
             [sys.executable, "-c", code],
             capture_output=True,
             check=True,
-            env=os.environ | ONE_THREAD,
+            # An installed package has its byte code.
+            env=os.environ | ONE_THREAD | {"PYTHONDONTWRITEBYTECODE": ""},
         )
         seconds[module] = min(seconds[module], float(done.stdout))
     report(
