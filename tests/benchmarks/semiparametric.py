@@ -1,6 +1,6 @@
 """How time and memory grow with the number of rows.
 
-    python tests/benchmarks/semiparametric.py [--seeds 3]
+    python -m tests.benchmarks.semiparametric [--seeds 3]
 
 Each figure is the median over the seeds, for building a model with three regressors and fitting
 it to convergence. Time is CPU time, and memory is the peak that tracemalloc sees in another run.
@@ -12,7 +12,8 @@ import tracemalloc
 
 import numpy as np
 
-import pelmodels.semiparametric as pm
+import pelmodels as pm
+from tests.studies.harness import header, row
 
 
 def task(name, n, seed):
@@ -52,17 +53,17 @@ def measure(run):
 def main(seeds):
     names = ["current status", "kernel, exponential", "kernel, normal", "partial spline"]
     sizes = {**dict.fromkeys(names, (10_000, 100_000)), "case-control": (1_000, 10_000)}
+    header("Model", "n", "Seconds", "Peak MB")
     for name, pair in sizes.items():
         task(name, 300, 0)()
         small, large = (
             np.median([measure(task(name, n, seed)) for seed in range(seeds)], axis=0) for n in pair
         )
-        print(
-            f"{name}, n = {pair[0]:,} and {pair[1]:,}: {small[0]:.3f} s and {large[0]:.2f} s "
-            f"(× {large[0] / small[0]:.1f}); {small[1]:.1f} MB and {large[1]:.1f} MB "
-            f"(× {large[1] / small[1]:.1f})",
-            flush=True,
+        seconds, megabytes = (
+            f"{before:.3g} to {after:.3g} (× {after / before:.1f})"
+            for before, after in zip(small, large, strict=True)
         )
+        row(name, f"{pair[0]:,} to {pair[1]:,}", seconds, megabytes)
 
 
 if __name__ == "__main__":
