@@ -18,7 +18,7 @@ _HIGHEST_TAU_PRICE = 1e5
 # The price of missing an exact constraint keeps every restricted program feasible.
 _EXACT_PRICE = 1e7
 # The programs are small, dense and scaled, and each solve takes few pivots: set-up is the cost.
-_OPTIONS = {
+_OPTIONS: dict[str, bool | int | str] = {
     "output_flag": False,
     "presolve": "off",
     "simplex_scale_strategy": 0,
@@ -162,7 +162,7 @@ class _Program:
             )
 
     def solve(self, seconds: float) -> tuple[Array, float, Array, bool]:
-        """Return the restricted optimum, its τ, the absent columns' prices, and whether it was reached."""
+        """Return the optimum, its τ, the prices of absent columns, and whether it was reached."""
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         self.highs.run()
         solution = self.highs.getSolution()
