@@ -50,6 +50,20 @@ class Projected:
     df_resid: float
 
 
+def _irrelevant(moments: Moments) -> Array:
+    """Return a mask of the many instruments that no first stage keeps.
+
+    The program would pick those that fit the endogenous regressors by chance, and so bias the
+    estimate toward least squares.
+    """
+    mask = np.zeros(moments.k_moments, dtype=bool)
+    if moments.owners is not None and moments.k_moments > 0.4 * moments.size:
+        kept = moments.own_moments(np.arange(moments.k_params), few=True)
+        if kept is not None and len(kept) >= moments.k_params:
+            mask[np.delete(np.arange(moments.k_moments), kept)] = True
+    return mask
+
+
 class Projector:
     """Builds the projected equations of any parameters, for one fit."""
 
@@ -71,6 +85,8 @@ class Projector:
         spread = moment_units(point)
         self.scales = pilot.parameter_units(point, spread)
         directions = None if self.nuisance is None else self.nuisance.directions
+        if self.nuisance is not None:
+            spread = np.where(_irrelevant(moments), np.inf, spread)
         self.jacobian = StandardJacobian(point, spread, self.scales, directions)
         rate = math.sqrt(math.log(max(moments.k_params, 2)) / moments.size)
         # At one half, a row could respond to another parameter as much as to its own.

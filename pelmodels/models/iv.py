@@ -117,6 +117,15 @@ class IVModel(RegressionModel):
             "formula puts them there."
         )
 
+    def _check_estimates(self, results: Any) -> list[str]:
+        if not (results.moment_alpha and (weak := results._context.moments.weakly_identified())):
+            return []
+        return [
+            f"No instrument predicts {listing(self._param_names[k] for k in weak)} better than the "
+            "best of so many would by chance. Estimates and intervals then lean toward least "
+            "squares. Choose a few instruments beforehand, and use anderson_rubin_set()."
+        ]
+
     def _check_counts(self, problem: Problem) -> None:
         if self.instrument.shape[1] < self.exog.shape[1]:
             raise self._too_few()

@@ -69,6 +69,10 @@ class Moments(ABC):
         """
         return None if self.owners is None else np.sort(self.owners[params])
 
+    def weakly_identified(self) -> list[int]:
+        """Return the parameters for which the best of many instruments may be so by chance."""
+        return []
+
     def regression(self, weights: Array) -> "Regression | None":
         """Return a regression that estimates θ, if there is one, under these row weights."""
         return None

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,17 @@ from pelmodels.moments.families import Family
 from pelmodels.moments.regression import Regression, sparse_dot
 from pelmodels.moments.values import Values, cross, gram
 
-# Given instruments, a regressor and row weights: the relevant instruments and the fitted values.
-FirstStage = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+class Stage(NamedTuple):
+    """The relevant instruments, the fitted values, and whether chance could explain them."""
+
+    relevant: Array
+    fitted: Array
+    weak: bool
+
+
+# A function of the instruments, a regressor and the weights of the rows.
+FirstStage = Callable[[Array, Array, Array], Stage]
 # With more endogenous regressors, the errors of their first stages swamp the second.
 _MOST_STAGES = 10
 
@@ -57,7 +67,7 @@ class IndexMoments(Moments):
     def at(self, theta: Array) -> "IndexPoint":
         return IndexPoint(self, theta)
 
-    def _first_stages(self, weights: Array) -> dict[int, tuple[Array, Array]]:
+    def _first_stages(self, weights: Array) -> dict[int, Stage]:
         assert self.owners is not None and self.first_stage is not None
         endogenous = np.flatnonzero(self.owners < 0).tolist()
         return {
@@ -65,7 +75,7 @@ class IndexMoments(Moments):
         }
 
     @cached_property
-    def _full_first_stages(self) -> dict[int, tuple[Array, Array]]:
+    def _full_first_stages(self) -> dict[int, Stage]:
         return self._first_stages(self.weights)
 
     def own_moments(self, params: Array, few: bool = False) -> Array | None:
@@ -77,9 +87,14 @@ class IndexMoments(Moments):
         if few and (self.owners < 0).sum() > _MOST_STAGES:
             return np.sort(own[own >= 0])
         if few:
-            relevant = [self._full_first_stages[k][0] for k in params[own < 0]]
+            relevant = [self._full_first_stages[k].relevant for k in params[own < 0]]
             return np.unique(np.concatenate([own[own >= 0], *relevant]))
         return np.union1d(own[own >= 0], np.setdiff1d(np.arange(self.k_moments), self.owners))
+
+    def weakly_identified(self) -> list[int]:
+        if self.owners is None or not 0 < (self.owners < 0).sum() <= _MOST_STAGES:
+            return []
+        return [k for k, stage in self._full_first_stages.items() if stage.weak]
 
     def regression(self, weights: Array) -> Regression | None:
         if self.owners is None or len(endogenous := np.flatnonzero(self.owners < 0)) > _MOST_STAGES:
@@ -87,8 +102,8 @@ class IndexMoments(Moments):
         design, stages = self.design, None
         if endogenous.size:
             design = design.copy(order="F")
-            for k, (_, fitted) in self._full_first_stages.items():
-                design[:, k] = fitted
+            for k, stage in self._full_first_stages.items():
+                design[:, k] = stage.fitted
             stages = endogenous, self.design[:, endogenous] - design[:, endogenous]
         count = self.size * self.weights[weights > 0].sum()
         return Regression(

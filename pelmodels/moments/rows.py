@@ -30,6 +30,9 @@ class RowMap(Wrapper):
     def own_moments(self, params: Array, few: bool = False) -> Array | None:
         return self.inner.own_moments(params, few)
 
+    def weakly_identified(self) -> list[int]:
+        return self.inner.weakly_identified()
+
     def regression(self, weights: Array) -> Regression | None:
         inner = self.transposed @ weights
         return self.inner.regression(inner / inner.sum())

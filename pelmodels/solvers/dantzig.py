@@ -14,9 +14,9 @@ _BATCH = 12
 # τ is itself a variable, at this price above the value asked for. That raises it where the program
 # is infeasible, or so nearly so that the row would be mostly noise, in the same solve.
 TAU_PRICE = 50.0
-_HIGHEST_TAU_PRICE = 1e5
 # The price of missing an exact constraint keeps every restricted program feasible.
 _EXACT_PRICE = 1e7
+_HIGHEST_MARKUP = 4096
 # The programs are small, dense and scaled, and each solve takes few pivots: set-up is the cost.
 _OPTIONS: dict[str, bool | int | str] = {
     "output_flag": False,
@@ -161,6 +161,11 @@ class _Program:
                 width, np.full(width, cost), *bounds, len(rows), starts, rows, values
             )
 
+    def raise_prices(self, markup: float) -> None:
+        """Multiply the original prices of τ and of missing an exact constraint."""
+        costs = markup * np.append(TAU_PRICE, np.full(self.first - 1, _EXACT_PRICE))
+        self.highs.changeColsCost(self.first, np.arange(self.first, dtype=np.int32), costs)
+
     def solve(self, seconds: float) -> tuple[Array, float, Array, bool]:
         """Return the optimum, its τ, the prices of absent columns, and whether it was reached."""
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
@@ -219,7 +224,7 @@ def solve_row(
         seeds = np.union1d(seeds, own[own >= 0])
     program.add_moments(seeds, np.where(pulls[seeds] < 0, -1.0, 1.0))
     best: Row | None = None
-    price = TAU_PRICE
+    markup = 1
     while True:
         a, allowed, prices, solved = program.solve(max(deadline - time.monotonic(), 0.05))
         gaps = jacobian.left(a) - target
@@ -227,11 +232,11 @@ def solve_row(
         gaps[exact] = 0
         params, moments = _largest(np.abs(gaps) - allowed), _largest(np.abs(prices) - 1)
         if solved and params.size == 0 and moments.size == 0:
-            if usable or price >= _HIGHEST_TAU_PRICE:
+            if usable or markup >= _HIGHEST_MARKUP:
                 return Row(a, allowed, True) if usable else None
-            # A nearly collinear target needs so long a row that τ = 1 and a = 0 were cheaper.
-            price *= 4
-            program.highs.changeColCost(0, price)
+            # Nearly collinear columns need so long a row that missing the constraints was cheaper.
+            markup *= 4
+            program.raise_prices(markup)
         reached = max(float(np.abs(gaps).max()), tau)
         if usable and (best is None or reached < best.tau):
             best = Row(a, reached, False)

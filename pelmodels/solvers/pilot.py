@@ -6,6 +6,7 @@ import numpy as np
 
 from pelmodels._types import ALL, Array
 from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.index import Stage
 from pelmodels.moments.regression import Regression
 from pelmodels.solvers.criteria import complexity
 from pelmodels.solvers.gmm import iterated_gmm
@@ -15,21 +16,19 @@ from pelmodels.solvers.reduction import RANK_TOL
 from pelmodels.solvers.surrogate import curved_scores, misfits, moment_units, surrogate
 
 
-def first_stage(
-    instruments: Array, regressor: Array, weights: Array, included: Array
-) -> tuple[Array, Array]:
-    """Return the relevant excluded instruments, at least one, and the regressor's fitted values."""
+def first_stage(instruments: Array, regressor: Array, weights: Array, included: Array) -> Stage:
+    """Select the instruments of a regressor by EBIC, and keep at least one excluded one."""
     count = 1 / (weights @ weights)
     regression = Regression(instruments, regressor, 0.0, None, weights, count)
     factors = (np.ptp(instruments, axis=0) > 0) | (instruments[0] == 0)
     path = LassoPath(regression, factors.astype(float), np.zeros(len(factors)))
     search = SubsetSearch(path, "ebic", count, None)
     theta = search.run()
-    if not theta[~included].any():
+    if weak := not theta[~included].any():
         support = np.flatnonzero((theta != 0) | path.free)
         best = np.argmax(np.where(included, -1.0, search.gains(support, theta)))
         theta = refit(regression, np.union1d(support, [best]), theta)
-    return np.flatnonzero((theta != 0) & ~included), regression.index(theta)
+    return Stage(np.flatnonzero((theta != 0) & ~included), regression.index(theta), weak)
 
 
 def parameter_units(point: Point, spread: Array) -> Array:

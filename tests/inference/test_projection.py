@@ -79,3 +79,14 @@ def test_a_nearly_collinear_column_gets_a_long_interval():
     assert_allclose(
         ends, plain.conf_int(method="wilks", names=["twin"]), atol=0.1 * plain.bse["twin"]
     )
+
+
+def test_irrelevant_instruments_do_not_enter_the_projection():
+    rng = np.random.default_rng(0)
+    z, w, (u, v) = rng.normal(size=(100, 150)), rng.normal(size=(100, 4)), rng.normal(size=(2, 100))
+    d = 0.8 * z[:, 0] + w[:, 0] + 0.6 * u + 0.8 * v
+    exog = np.column_stack([d, w])
+    many = pm.IVModel(d + u, exog, np.hstack([w, z])).fit_regularized()
+    one = pm.IVModel(d + u, exog, np.hstack([w, z[:, :1]])).fit()
+    estimate = many.summary_frame(intervals="projected", names=[0]).projected.item()
+    assert estimate == pytest.approx(one.params[0], abs=1e-6)

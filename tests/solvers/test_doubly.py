@@ -121,3 +121,13 @@ def test_requests_that_the_fit_cannot_support_name_the_alternative(sample):
         res.refit()
     with pytest.raises(pm.TooLargeError, match="fit_regularized"):
         res.model.fit()
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(100) // 2], ids=["rows", "clusters"])
+def test_many_instruments_that_are_all_noise_warn(groups):
+    rng = np.random.default_rng(0)
+    z, (u, v) = rng.normal(size=(100, 150)), rng.normal(size=(2, 100))
+    d = 0.8 * u + 0.6 * v
+    model = pm.IVModel(d + u, sm.add_constant(d), sm.add_constant(z), groups=groups)
+    with pytest.warns(pm.SpecificationWarning, match="by chance"):
+        model.fit_regularized()
