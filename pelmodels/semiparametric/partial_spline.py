@@ -139,8 +139,8 @@ class PartialSplineModel(BuiltinModel):
     ) -> Any:
         """Select regressors by the adaptive lasso, on top of the roughness penalty.
 
-        It minimises −S(θ)/n + alpha Σ wₖ·|θₖ|·|θ̃ₖ|^−γ, where S is the profile log-likelihood, θ̃
-        its maximiser, and each coefficient is in units of its own information. S is quadratic,
+        It minimises ``−S(θ)/n + alpha Σ wₖ |θₖ| / |θ̃ₖ|^γ``, with S the profile log-likelihood, θ̃
+        its maximiser, and each coefficient in units of its own information. S is quadratic,
         so one step that solves this program is exact, with exact zeros. The smoothing and the
         error variance are those of the unpenalized fit.
 
