@@ -152,7 +152,7 @@ def figures(reps):
 
     folder = Path(__file__).parents[2] / "docs" / "figures"
     for number, construction in enumerate(["analytic", "difference"], 1):
-        figure, axes = plt.subplots(1, 3, figsize=(9.5, 2.9), dpi=150, layout="constrained")
+        figure, axes = plt.subplots(1, 3, figsize=(9.5, 3.2), dpi=150, layout="constrained")
         for n in (150, 200, 250):
             paths = []
             for seed in range(reps):
@@ -173,9 +173,10 @@ def figures(reps):
                 f"√n sd {np.sqrt(n) * paths[8].std():.2f}; median distance from step 8 in sd, "
                 f"k = 0 to 4: {', '.join(f'{gap:.1g}' for gap in gaps[:5])}"
             )
-        for ax, name, level in [(axes[0], "truth", 1), (axes[1], "efficiency bound", np.sqrt(12))]:
-            ax.axhline(level, color="0.55", linewidth=0.8, linestyle="--", label=name)
-            ax.legend(fontsize=8, frameon=False)
+        dashes = {"color": "0.55", "linewidth": 0.8, "linestyle": "--"}
+        axes[0].axhline(1, label="truth; efficiency bound", **dashes)
+        axes[1].axhline(np.sqrt(12), **dashes)
+        figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
         labels = ["Mean of the estimate", "√n × standard deviation", "Distance from step 8, in sd"]
         for ax, label in zip(axes, labels, strict=True):
             ax.set(xlabel="Newton step k", ylabel=label, xticks=range(9))
