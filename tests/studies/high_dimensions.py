@@ -1,6 +1,7 @@
 """The designs of Chang, Tang and Wu (2018) and of Chang, Chen, Tang and Wu (2021)."""
 
 import numpy as np
+import statsmodels.api as sm
 
 import pelmodels as pm
 from tests.studies.harness import (
@@ -121,6 +122,24 @@ def instruments(study):
         )
 
 
+def nonlinear(rng, n, p, family):
+    x = sm.add_constant(ar1(rng, n, p, 0.3))
+    theta = padded([0, 0.6, 0, -0.4, 0.3], p + 1) * (1 if family == "Poisson" else 2)
+    family = getattr(sm.families, family)()
+    means = family.fitted(x @ theta)
+    y = rng.poisson(means) if isinstance(family, sm.families.Poisson) else rng.binomial(1, means)
+    res = pm.GeneralizedLinearModel(y, x, family).fit_regularized()
+    return intervals(res, [1, 3, 4, 2, 9], theta)
+
+
+def generalized(study):
+    header("n", "p", "Family", "Nonzero, %", "Zero, %", "Lowest, %")
+    for cell in ((200, 150, "Poisson"), (200, 150, "Binomial")):
+        hit = study.run(nonlinear, *cell)[:, 0]
+        rates = percent(hit[:, :3].mean(axis=1)), percent(hit[:, 3:].mean(axis=1))
+        row(*cell, *rates, f"{100 * hit.mean(axis=0).min():.1f}")
+
+
 def example2(rng, n, p):
     theta, x = padded(SPARSE, p), ar1(rng, 3 * n, p, 0.3)
     y = x @ theta + exchangeable(rng, n, 3, 0.5).ravel()
@@ -190,4 +209,5 @@ def maximum_test(study):
 
 
 if __name__ == "__main__":
-    main({estimation: 200, coverage: 500, instruments: 500, repeated: 500, maximum_test: 500})
+    rates = dict.fromkeys([coverage, instruments, generalized, repeated, maximum_test], 500)
+    main({estimation: 200, **rates})
