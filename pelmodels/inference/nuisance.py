@@ -11,6 +11,7 @@ from pelmodels.moments.base import Moments
 from pelmodels.moments.values import Values
 from pelmodels.solvers.lasso import LassoPath, refit
 from pelmodels.solvers.linalg import firm_cholesky, independent_columns, solve
+from pelmodels.solvers.settings import FEW_MOMENTS
 from pelmodels.solvers.surrogate import surrogate
 
 # The lasso's level in units of σ√(log p / n): low enough to take in small coefficients.
@@ -64,7 +65,7 @@ class Nuisance:
         linearized = regression.dispersion is not None
         self.count = moments.size if linearized else regression.count
         self.rows = moments.size if linearized else len(regression.response)
-        if width <= min(0.4 * moments.size, moments.k_moments):
+        if width <= min(FEW_MOMENTS * moments.size, moments.k_moments):
             factors = np.zeros(width)
         self.free = np.flatnonzero(factors == 0)
         self.directions = common_factors(regression.working(theta)[0], factors > 0, self.count)

@@ -36,10 +36,8 @@ from pelmodels.solvers.lasso import refit
 from pelmodels.solvers.path import fit_path
 from pelmodels.solvers.pilot import PilotSearch
 from pelmodels.solvers.plain import Unidentified, fit_plain
-from pelmodels.solvers.settings import Estimate, Method, Tuning
+from pelmodels.solvers.settings import FEW_MOMENTS, Estimate, Method, Tuning
 
-# With more moments than this share of the rows, zero often lies outside the convex hull.
-_FEW_MOMENTS = 0.4
 _MOST_UNPENALIZED_MOMENTS = 10_000
 
 _REASONS = {
@@ -357,9 +355,7 @@ class BaseMomentModel(DataModel):
         self, problem: Problem, method: Method, tuning: Tuning, automatic: bool, given: bool
     ) -> Estimate:
         moments, grid = problem.moments, tuning.moment_levels
-        few = (
-            moments.k_params <= moments.k_moments <= _FEW_MOMENTS * min(moments.size, moments.nobs)
-        )
+        few = moments.k_params <= moments.k_moments <= FEW_MOMENTS * min(moments.size, moments.nobs)
         two_stage = method.divergence.two_stage
         if automatic:
             singly = few or (two_stage and moments.k_moments < moments.nobs)

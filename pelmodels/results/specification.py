@@ -157,8 +157,10 @@ def _screened(context: Any) -> Array:
     """Return the moments that an unselected parameter would have absorbed, had they been large."""
     whole = context.moments
     unselected = np.delete(np.arange(whole.k_params), context.support)
-    if whole.owners is not None or unselected.size == 0:
-        return unselected if whole.owners is None else whole.owners[unselected]
+    if unselected.size == 0:
+        return unselected
+    if whole.owners is not None:
+        return whole.owners[unselected]
     point = whole.at(context.theta)
     slopes = np.abs(point.jacobian(whole.weights, ALL, unselected)) / moment_units(point)[:, None]
     return slopes.argmax(axis=0)

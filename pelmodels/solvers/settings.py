@@ -17,6 +17,8 @@ from pelmodels.solvers.reduction import Reduction
 
 # Below this effective share of the rows, a fit says little about the rest of them.
 FEW_ROWS = 0.1
+# With more moments than this share of the rows, zero often lies outside the convex hull.
+FEW_MOMENTS = 0.4
 
 
 @dataclass(frozen=True)
