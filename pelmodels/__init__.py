@@ -29,6 +29,7 @@ from pelmodels.models.mean import MeanModel
 from pelmodels.models.moment import MomentModel
 from pelmodels.models.structural import StructuralModel
 from pelmodels.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
+from pelmodels.reporting.tables import Summary
 from pelmodels.results.comparison import compare
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.instruments import IVResults
@@ -37,7 +38,6 @@ from pelmodels.results.prediction import Prediction
 from pelmodels.results.regions import ConfidenceRegion
 from pelmodels.results.regression import RegressionResults
 from pelmodels.results.saving import load
-from pelmodels.results.tables import Summary
 
 if TYPE_CHECKING:
     from pelmodels.semiparametric import (

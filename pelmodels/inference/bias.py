@@ -11,7 +11,7 @@ from pelmodels.solvers.linalg import solve
 def curvature_term(moments: Moments, theta: Array, root: Array) -> Array:
     """Return tr(Σ E ∂²gⱼ)/2 for each moment, where Σ = root root′."""
     total = np.zeros(moments.k_moments)
-    for direction in [] if moments.linear else root.T:
+    for direction in [] if moments.traits.linear else root.T:
         # Each direction has the length of one row's noise, so a small share of it is a safe step.
         ahead, behind = (
             moments.at(theta + s * 1e-3 * direction).slope(direction, moments.weights)

@@ -14,7 +14,7 @@ from pelmodels.inference.wilks import Profile
 from pelmodels.moments.base import Moments
 from pelmodels.moments.wrappers import Shifted
 from pelmodels.parallel import Runner
-from pelmodels.solvers.criteria import canonical_order
+from pelmodels.selection.criteria import canonical_order
 from pelmodels.solvers.outer import Control, minimize
 from pelmodels.solvers.settings import Method
 from pelmodels.solvers.terms import PenaltyTerm

@@ -9,10 +9,11 @@ from scipy import linalg
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.moments.values import Values
-from pelmodels.solvers.lasso import LassoPath, refit
+from pelmodels.selection.lasso import LassoPath
+from pelmodels.selection.surrogate import surrogate
 from pelmodels.solvers.linalg import firm_cholesky, independent_columns, solve
+from pelmodels.solvers.quasi_likelihood import refit
 from pelmodels.solvers.settings import FEW_MOMENTS
-from pelmodels.solvers.surrogate import surrogate
 
 # The lasso's level in units of σ√(log p / n): low enough to take in small coefficients.
 _LEVEL = 0.6

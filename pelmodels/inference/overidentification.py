@@ -11,7 +11,7 @@ from pelmodels.inference.bias import curvature_term
 from pelmodels.inference.calibration import Draws, Resampling
 from pelmodels.inference.selected import Efficient
 from pelmodels.moments.base import Moments
-from pelmodels.solvers.criteria import canonical_order
+from pelmodels.selection.criteria import canonical_order
 from pelmodels.solvers.linalg import firm_cholesky, half_solve
 from pelmodels.solvers.objective import State
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelmodels._types import Array
+from pelmodels.inference.dantzig import Row, StandardJacobian, solve_row
 from pelmodels.inference.nuisance import Nuisance
 from pelmodels.inference.selected import Selected
 from pelmodels.moments.base import Moments, unit_columns
-from pelmodels.solvers import pilot
-from pelmodels.solvers.dantzig import Row, StandardJacobian, solve_row
+from pelmodels.selection import pilot
+from pelmodels.selection.surrogate import moment_units
 from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.outer import Control, minimize
 from pelmodels.solvers.settings import FEW_MOMENTS, Method
-from pelmodels.solvers.surrogate import moment_units
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def _irrelevant(moments: Moments) -> Array:
     estimate toward least squares.
     """
     mask = np.zeros(moments.k_moments, dtype=bool)
-    if moments.owners is not None and moments.k_moments > FEW_MOMENTS * moments.size:
+    if moments.traits.owners is not None and moments.k_moments > FEW_MOMENTS * moments.size:
         kept = moments.own_moments(np.arange(moments.k_params), few=True)
         if kept is not None and len(kept) >= moments.k_params:
             mask[np.delete(np.arange(moments.k_moments), kept)] = True

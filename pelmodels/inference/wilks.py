@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from pelmodels._types import ALL, Array
-from pelmodels.solvers.criteria import canonical_order
+from pelmodels.selection.criteria import canonical_order
 from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.inner import Dual
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, half_solve, solve

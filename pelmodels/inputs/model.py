@@ -13,11 +13,11 @@ from statsmodels.base.model import Model
 
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, LoadError, UnsupportedError, listing
-from pelmodels.inputs import formulas, syntax
 from pelmodels.inputs.dataset import Dataset, constant_column, to_matrix
-from pelmodels.inputs.design import Design
 from pelmodels.inputs.dtypes import has_own_index
-from pelmodels.inputs.terms import has_rows
+from pelmodels.inputs.formulas import evaluation, syntax
+from pelmodels.inputs.formulas.design import Design
+from pelmodels.inputs.formulas.terms import has_rows
 
 FORMAT_VERSION = 1
 
@@ -120,7 +120,7 @@ class DataModel(Model):
         model
         """
         extras = {name: options.pop(name) for name in cls._row_options if name in options}
-        evaluated = formulas.evaluate(
+        evaluated = evaluation.evaluate(
             cls._formula_parts(formula),
             data,
             extras=extras,
@@ -146,7 +146,9 @@ class DataModel(Model):
         return ()
 
     @classmethod
-    def _from_evaluated(cls: type[M], evaluated: formulas.Evaluated, options: dict[str, Any]) -> M:
+    def _from_evaluated(
+        cls: type[M], evaluated: evaluation.Evaluated, options: dict[str, Any]
+    ) -> M:
         constructor: Callable[..., M] = cls
         return constructor(*evaluated.frames.values(), **evaluated.extras, **options)
 
@@ -162,7 +164,7 @@ class DataModel(Model):
             self._require_data("Predicting the fitted rows")
             return self.exog, self._dataset.index
         if transform and "exog" in self._designs:
-            return formulas.new_rows(self._designs["exog"], exog)
+            return evaluation.new_rows(self._designs["exog"], exog)
         wanted = self._dataset.names["exog"]
         if isinstance(exog, pd.Series) and len(wanted) > 1:
             exog = exog.to_frame().T
@@ -193,7 +195,7 @@ class DataModel(Model):
             value = exog[column]
         if value is None:
             return None
-        formulas.common_index({"exog": exog, option: value})
+        evaluation.common_index({"exog": exog, option: value})
         return to_matrix(option, [value] if np.ndim(value) == 0 else value)[0][:, 0]
 
     def _without_data(self: M) -> M:

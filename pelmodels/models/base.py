@@ -29,13 +29,13 @@ from pelmodels.moments.rows import Clustered
 from pelmodels.parallel import Runner, numerics
 from pelmodels.results.assembly import Request, assemble
 from pelmodels.results.moment import MomentResults
-from pelmodels.solvers.criteria import CRITERIA
-from pelmodels.solvers.doubly import fit_doubly
+from pelmodels.selection.criteria import CRITERIA
+from pelmodels.selection.doubly import fit_doubly
+from pelmodels.selection.path import fit_path
+from pelmodels.selection.pilot import PilotSearch
 from pelmodels.solvers.gmm import iterated_gmm
-from pelmodels.solvers.lasso import refit
-from pelmodels.solvers.path import fit_path
-from pelmodels.solvers.pilot import PilotSearch
 from pelmodels.solvers.plain import Unidentified, fit_plain
+from pelmodels.solvers.quasi_likelihood import refit
 from pelmodels.solvers.settings import FEW_MOMENTS, Estimate, Method, Tuning
 
 _MOST_UNPENALIZED_MOMENTS = 10_000
@@ -140,7 +140,7 @@ class BaseMomentModel(DataModel):
         regression = moments.regression(moments.weights)
         if not moments.k_params <= moments.k_moments < moments.nobs / 2:
             theta = PilotSearch(self._default_weights()).run(moments, theta)[1]
-        elif regression is not None and not moments.linear:
+        elif regression is not None and not moments.traits.linear:
             theta = refit(regression, np.arange(len(theta)), theta)
         else:
             theta = iterated_gmm(moments, theta, 1e-10)

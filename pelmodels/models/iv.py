@@ -14,22 +14,23 @@ from pelmodels.exceptions import (
     listing,
     warn,
 )
-from pelmodels.inputs import checks, syntax
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import constant_column, gather
-from pelmodels.inputs.formulas import Evaluated
+from pelmodels.inputs.formulas import syntax
+from pelmodels.inputs.formulas.evaluation import Evaluated
 from pelmodels.models.regression import RegressionModel
-from pelmodels.moments.function import wiggle
 from pelmodels.moments.index import IndexMoments
 from pelmodels.moments.problem import Problem, standardised
+from pelmodels.moments.values import generic_numbers
 from pelmodels.results.instruments import IVResults
-from pelmodels.solvers.pilot import first_stage
+from pelmodels.selection.pilot import first_stage
 
 __all__ = ["IVModel"]
 
 
 def _equal_columns(exog: Array, instrument: Array) -> Array:
     """Return the instrument that equals each regressor, or −1."""
-    probe = wiggle(min(len(exog), 256))
+    probe = generic_numbers(min(len(exog), 256))
     keys, wanted = probe @ instrument[: len(probe)], probe @ exog[: len(probe)]
     slack = 1e-9 * np.abs(probe) @ np.abs(exog[: len(probe)])
     order = np.argsort(keys, kind="stable")

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pelmodels.exceptions import FormulaError
-from pelmodels.inputs import checks, syntax
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import gather
+from pelmodels.inputs.formulas import syntax
 from pelmodels.models.base import BaseMomentModel
 from pelmodels.moments.mean import MeanMoments
 from pelmodels.moments.problem import Coordinates, Problem

@@ -7,14 +7,15 @@ import pandas as pd
 
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError, IdentificationError, InputError, listing
-from pelmodels.inputs import checks, formulas, lavaan, syntax
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import gather
 from pelmodels.inputs.dtypes import to_frame
+from pelmodels.inputs.formulas import evaluation, lavaan, syntax
 from pelmodels.models.base import BaseMomentModel
 from pelmodels.moments.covariance import CovarianceStructure
-from pelmodels.moments.function import wiggle
 from pelmodels.moments.mean import StructureMoments
 from pelmodels.moments.problem import Coordinates, Problem
+from pelmodels.moments.values import generic_numbers
 from pelmodels.solvers.gmm import weighted_gmm
 from pelmodels.solvers.reduction import unidentified
 
@@ -133,7 +134,7 @@ class StructuralModel(BaseMomentModel):
         StructuralModel
         """
         observed = cls._observed(lavaan.parse(formula), to_frame(data)[0])
-        evaluated = formulas.evaluate(
+        evaluated = evaluation.evaluate(
             {"endog": [("+", syntax.quote(name)) for name in observed]},
             data,
             extras={name: options.pop(name) for name in cls._row_options if name in options},
@@ -191,7 +192,7 @@ class StructuralModel(BaseMomentModel):
         count, names = self.endog.shape[1], self._param_names
         structure, _, _ = self._structure(np.ones(count), np.eye(count))
         with np.errstate(all="ignore"):
-            jacobian = structure.derivative(0.45 + 0.25 * wiggle(len(names)))
+            jacobian = structure.derivative(0.45 + 0.25 * generic_numbers(len(names)))
         if not np.isfinite(jacobian).all():
             raise IdentificationError(
                 "The fixed paths form a loop that has no solution; change one."

@@ -1,15 +1,39 @@
 """The interface between a model and the solver."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from pelmodels._types import ALL, Array, Index
+from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import Values, gram
 
-if TYPE_CHECKING:
-    from pelmodels.moments.regression import Regression
+
+@dataclass(frozen=True)
+class Traits:
+    """The structure of some moments, which gives the solver its short cuts.
+
+    Attributes
+    ----------
+    linear : bool
+        Whether g is affine in θ.
+    cheap_jacobian, cheap_curvature : bool
+        Whether derivatives come without differences. If not, the solver asks for few.
+    overlapping : bool
+        Whether neighbouring rows overlap, so that folds must be runs of rows.
+    owners : ndarray or None
+        For each parameter, the moment that is its own, or −1; None if the model cannot say.
+    means : bool
+        Whether moment k is a variable less parameter k.
+    """
+
+    linear: bool = False
+    cheap_jacobian: bool = True
+    cheap_curvature: bool = False
+    overlapping: bool = False
+    owners: Array | None = None
+    means: bool = False
 
 
 class Moments(ABC):
@@ -24,31 +48,13 @@ class Moments(ABC):
         The n of the statistic 2nQ: the number of rows, unless they are weighted or smoothed.
     units : ndarray
         For each parameter, a change that moves the moments by about their own size.
-    linear : bool
-        Whether g is affine in θ.
-    analytic : bool
-        Whether first derivatives are cheap. If not, the solver asks for as few as it can.
-    curved : bool
-        Whether `Point.curvature` is cheap.
-    serial : bool
-        Whether neighbouring rows overlap, so that folds must be runs of rows.
-    owners : ndarray or None
-        For each parameter, the moment that is its own, or −1; None if the model cannot say.
-    diagonal : bool
-        Whether moment k is a variable less parameter k.
+    traits : Traits
     """
 
-    linear = False
-    analytic = True
-    curved = False
-    serial = False
-    owners: Array | None = None
-    diagonal = False
-
-    def __init__(self, nobs: int, k_moments: int, units: Array) -> None:
+    def __init__(self, nobs: int, k_moments: int, units: Array, traits: Traits) -> None:
         self.k_moments, self.k_params, self.units = k_moments, len(units), units
         self.weights = np.full(nobs, 1 / nobs)
-        self.size = float(nobs)
+        self.size, self.traits = float(nobs), traits
 
     @property
     def nobs(self) -> int:
@@ -67,33 +73,28 @@ class Moments(ABC):
 
         With `few`, only the relevant ones of many instruments count.
         """
-        return None if self.owners is None else np.sort(self.owners[params])
+        owners = self.traits.owners
+        return None if owners is None else np.sort(owners[params])
 
     def weakly_identified(self) -> list[int]:
         """Return the parameters for which the best of many instruments may be so by chance."""
         return []
 
-    def regression(self, weights: Array) -> "Regression | None":
+    def regression(self, weights: Array) -> Regression | None:
         """Return a regression that estimates θ, if there is one, under these row weights."""
         return None
 
+    @abstractmethod
     def combine(self, which: Array) -> "Moments":
         """Return the moments G A for a matrix A, or those at some positions."""
-        from pelmodels.moments.wrappers import Combined
 
-        return Combined(self, which)
-
+    @abstractmethod
     def restrict(self, offset: Array, basis: Array) -> "Moments":
         """Return the moments as functions of φ, where θ = offset + basis φ."""
-        from pelmodels.moments.wrappers import Restricted
 
-        return Restricted(self, offset, basis)
-
+    @abstractmethod
     def take(self, rows: Array, counts: Array) -> "Moments":
         """Return some distinct rows, each as often as its count says."""
-        from pelmodels.moments.rows import selected
-
-        return selected(self, rows, counts)
 
     def keep(self, params: Array) -> "Moments":
         """Return the moments as functions of some parameters, with the others at zero."""
@@ -139,7 +140,7 @@ class Point(ABC):
         """Return Σ wᵢ ∂²(λ′gᵢ)/∂θ∂θ′; by default from differences of the gradient."""
         positions = np.arange(len(self.theta))[cols]
         result = np.zeros((len(positions), len(positions)))
-        for place, k in enumerate([] if self.moments.linear else positions):
+        for place, k in enumerate([] if self.moments.traits.linear else positions):
             step = np.zeros(len(self.theta))
             step[k] = 1e-4 * self.moments.units[k]
             ahead, behind = self.moments.at(self.theta + step), self.moments.at(self.theta - step)

@@ -8,20 +8,16 @@ import numpy as np
 
 from pelmodels._types import ALL, Array, Index
 from pelmodels.exceptions import InputError
-from pelmodels.moments.base import Moments, Point
-from pelmodels.moments.values import Values
+from pelmodels.moments.base import Point, Traits
+from pelmodels.moments.values import Values, generic_numbers
+from pelmodels.moments.wrappers import GenericMoments
 
 # Derivatives of single rows are kept while they have no more cells than this.
 _CACHE = 12_000_000
 _EPSILON = np.finfo(float).eps
 
 
-def wiggle(length: int) -> Array:
-    """Return fixed numbers of both signs, with no pattern that a model could share."""
-    return np.sin(np.arange(1, length + 1) ** 2 * 0.7) + 0.3
-
-
-class FunctionMoments(Moments):
+class FunctionMoments(GenericMoments):
     """Moments from a function of θ alone.
 
     Parameters
@@ -43,7 +39,7 @@ class FunctionMoments(Moments):
         shape: tuple[int, ...],
         names: Sequence[str],
     ) -> None:
-        super().__init__(shape[0], shape[1], np.ones(len(names)))
+        super().__init__(shape[0], shape[1], np.ones(len(names)), Traits())
         self.function, self.jacobian, self.names = function, jacobian, names
         self.by_row = False
         # θ, G and ∂G/∂θ (p × n × r) at one point, if G looks affine.
@@ -62,8 +58,8 @@ class FunctionMoments(Moments):
             twin.by_row = twin._check_jacobian(self.jacobian(theta), theta, sizes)
         if values.size * len(theta) <= _CACHE:
             twin.plane = twin._find_plane(theta, values)
-        twin.analytic = twin.by_row or twin.plane is not None
-        twin.curved = twin.linear = twin.plane is not None
+        linear = twin.plane is not None
+        twin.traits = Traits(linear, cheap_jacobian=twin.by_row or linear, cheap_curvature=linear)
         return twin
 
     def _unit(self, theta: Array, k: int, values: Array, sizes: Array) -> float:
@@ -108,7 +104,7 @@ class FunctionMoments(Moments):
                 f"jacobian must return shape {full} (rows, moments, parameters) or {full[1:]} "
                 f"(its mean over the rows); got {given.shape}."
             )
-        step = self.steps(theta) * wiggle(len(theta))
+        step = self.steps(theta) * generic_numbers(len(theta))
         difference = (self.function(theta + step) - self.function(theta - step)) / 2
         typical = np.abs(difference).max(axis=0)
         error = np.abs(given @ step - (difference if given.ndim == 3 else difference.mean(axis=0)))
@@ -122,7 +118,7 @@ class FunctionMoments(Moments):
         return given.ndim == 3
 
     def _find_plane(self, theta: Array, values: Array) -> tuple[Array, Array, Array] | None:
-        far = self.units * wiggle(len(theta))
+        far = self.units * generic_numbers(len(theta))
         try:
             ahead, behind = self.function(theta + far), self.function(theta - far)
         except (ArithmeticError, ValueError):

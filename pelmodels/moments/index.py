@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pelmodels._types import ALL, Array, Index
-from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.base import Moments, Point, Traits
 from pelmodels.moments.families import Family
 from pelmodels.moments.regression import Regression, sparse_dot
 from pelmodels.moments.values import Values, cross, gram
@@ -46,8 +47,6 @@ class IndexMoments(Moments):
         Needed if any regressor is endogenous.
     """
 
-    curved = True
-
     def __init__(
         self,
         response: Array,
@@ -59,10 +58,15 @@ class IndexMoments(Moments):
         owners: Array | None = None,
         first_stage: FirstStage | None = None,
     ) -> None:
-        super().__init__(len(response), instruments.shape[1], np.full(design.shape[1], unit))
+        traits = Traits(linear=family is None, cheap_curvature=True, owners=owners)
+        units = np.full(design.shape[1], unit)
+        super().__init__(len(response), instruments.shape[1], units, traits)
         self.response, self.design, self.instruments = response, design, instruments
-        self.offset, self.family, self.linear = offset, family, family is None
-        self.owners, self.first_stage = owners, first_stage
+        self.offset, self.family, self.first_stage = offset, family, first_stage
+
+    @property
+    def owners(self) -> Array | None:
+        return self.traits.owners
 
     def at(self, theta: Array) -> "IndexPoint":
         return IndexPoint(self, theta)
@@ -113,7 +117,7 @@ class IndexMoments(Moments):
     def _altered(self, **changes: object) -> "IndexMoments":
         twin = copy.copy(self)
         vars(twin).pop("_full_first_stages", None)
-        vars(twin).update({"owners": None, **changes})
+        vars(twin).update({"traits": replace(self.traits, owners=None), **changes})
         return twin
 
     def combine(self, which: Array) -> Moments:
@@ -144,7 +148,7 @@ class IndexMoments(Moments):
             offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset,
             weights=counts / counts.sum(),
             size=float(counts.sum()),
-            owners=self.owners,
+            traits=self.traits,
         )
 
 

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from pelmodels._types import ALL, Array, Index
-from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.base import Point, Traits
 from pelmodels.moments.families import Family
 from pelmodels.moments.regression import Regression, independent_rows, sparse_dot
 from pelmodels.moments.values import Values, cross
+from pelmodels.moments.wrappers import GenericMoments
 
 
-class LongitudinalMoments(Moments):
+class LongitudinalMoments(GenericMoments):
     """For each subject and basis M, the moments X′ diag(a) M e of `Family.factors`.
 
     Parameters
@@ -27,8 +28,6 @@ class LongitudinalMoments(Moments):
         Each block diagonal, with a block per subject.
     """
 
-    curved = True
-
     def __init__(
         self,
         response: Array,
@@ -40,10 +39,10 @@ class LongitudinalMoments(Moments):
         bases: list[Any],
     ) -> None:
         nobs, width = int(subjects[-1]) + 1, design.shape[1]
-        super().__init__(nobs, len(bases) * width, np.full(width, unit))
+        traits = Traits(linear=family is None, cheap_curvature=True, owners=np.arange(width))
+        super().__init__(nobs, len(bases) * width, np.full(width, unit), traits)
         self.response, self.design, self.offset = response, np.ascontiguousarray(design), offset
-        self.family, self.linear = family, family is None
-        self.subjects, self.bases, self.owners = subjects, bases, np.arange(width)
+        self.family, self.subjects, self.bases = family, subjects, bases
         self.transposed = [basis.T.tocsr() for basis in bases]
         visits = np.arange(len(subjects))
         self.total = sparse.csr_array((np.ones(len(visits)), (subjects, visits)))

@@ -6,18 +6,18 @@ from typing import Protocol
 import numpy as np
 
 from pelmodels._types import ALL, Array, Index
-from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.base import Point, Traits
 from pelmodels.moments.values import Values
+from pelmodels.moments.wrappers import GenericMoments
 
 
-class MeanMoments(Moments):
+class MeanMoments(GenericMoments):
     """The moments x − θ."""
 
-    linear = curved = diagonal = True
-
     def __init__(self, data: Array, units: Array) -> None:
-        super().__init__(len(data), data.shape[1], units)
-        self.data, self.owners = data, np.arange(len(units))
+        traits = Traits(linear=True, cheap_curvature=True, owners=np.arange(len(units)), means=True)
+        super().__init__(len(data), data.shape[1], units, traits)
+        self.data = data
 
     def at(self, theta: Array) -> Point:
         return MeanPoint(self, theta, Values(self.data - theta))
@@ -48,11 +48,11 @@ class Structure(Protocol):
         """Return ∂m/∂θ′."""
 
 
-class StructureMoments(Moments):
+class StructureMoments(GenericMoments):
     """The moments d − m(θ)."""
 
     def __init__(self, data: Array, structure: Structure, k_params: int) -> None:
-        super().__init__(len(data), data.shape[1], np.ones(k_params))
+        super().__init__(len(data), data.shape[1], np.ones(k_params), Traits())
         self.data, self.structure = data, structure
 
     def at(self, theta: Array) -> Point:

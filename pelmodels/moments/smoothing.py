@@ -1,11 +1,13 @@
 """Kernel smoothing of time-series moments (Kitamura and Stutzer 1997; Smith 2011)."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
-from pelmodels.moments.rows import RowMap
+from pelmodels.moments.wrappers import RowMap
 
 KERNELS = ("truncated", "bartlett")
 
@@ -28,7 +30,7 @@ def smoothed(inner: Moments, kernel: str, bandwidth: float) -> Moments:
     count = inner.nobs - len(weights) + 1
     matrix = sparse.diags_array(weights, offsets=np.arange(len(weights)), shape=(count, inner.nobs))
     result = RowMap(inner, matrix, np.full(count, 1 / count), count * float(weights @ weights))
-    result.serial = True
+    result.traits = replace(result.traits, overlapping=True)
     return result
 
 

@@ -37,6 +37,11 @@ def gram(matrix: Array, roots: Array) -> Array:
     return total
 
 
+def generic_numbers(length: int) -> Array:
+    """Return fixed numbers of both signs, with no pattern that a model could share."""
+    return np.sin(np.arange(1, length + 1) ** 2 * 0.7) + 0.3
+
+
 class Values:
     """The matrix G = diag(factor) · base, which is formed only on request.
 

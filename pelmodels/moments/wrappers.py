@@ -1,25 +1,43 @@
-"""Moments made from other moments by a linear map of their columns or parameters."""
+"""Moments made from other moments by a linear map of their rows, columns or parameters."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pelmodels._types import ALL, Array, Index
 from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import Values
 
 
-class Wrapper(Moments):
+class GenericMoments(Moments):
+    """Moments with no quicker way to a linear map than a wrapper."""
+
+    def combine(self, which: Array) -> Moments:
+        return Combined(self, which)
+
+    def restrict(self, offset: Array, basis: Array) -> Moments:
+        return Restricted(self, offset, basis)
+
+    def take(self, rows: Array, counts: Array) -> Moments:
+        places = np.arange(len(rows))
+        matrix = sparse.csr_array((np.ones(len(rows)), (places, rows)), (len(rows), self.nobs))
+        return RowMap(self, matrix, counts / counts.sum(), float(counts.sum()))
+
+
+class Wrapper(GenericMoments):
     """Moments that share the attributes of `inner`, except those that a subclass sets."""
 
     def __init__(self, inner: Moments) -> None:
         self.k_moments, self.k_params = inner.k_moments, inner.k_params
-        self.weights, self.size, self.serial = inner.weights, inner.size, inner.serial
+        self.weights, self.size, self.traits = inner.weights, inner.size, inner.traits
         self._hold(inner)
 
     def _hold(self, inner: Moments) -> None:
         self.inner, self.units = inner, inner.units
-        self.linear, self.analytic, self.curved = inner.linear, inner.analytic, inner.curved
+        self.traits = replace(inner.traits, owners=None, means=False)
 
     def calibrated(self, theta: Array) -> Moments:
         twin = copy.copy(self)
@@ -62,6 +80,60 @@ class WrappedPoint(OuterPoint):
 
     def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
         return self.inner.curvature(self._lam(lam), self._weights(weights), cols)
+
+
+class RowMap(Wrapper):
+    """The moments S G, for a sparse matrix S."""
+
+    def __init__(self, inner: Moments, matrix: sparse.sparray, weights: Array, size: float) -> None:
+        super().__init__(inner)
+        self.matrix, self.transposed = sparse.csr_array(matrix), sparse.csr_array(matrix.T)
+        self.weights, self.size = weights, size
+
+    def _hold(self, inner: Moments) -> None:
+        # A map of the rows leaves each parameter its own moment.
+        self.inner, self.units = inner, inner.units
+        self.traits = replace(inner.traits, overlapping=self.traits.overlapping)
+
+    def at(self, theta: Array) -> Point:
+        point = self.inner.at(theta)
+        return RowPoint(self, point, Values(self.matrix @ point.values.dense()))
+
+    def own_moments(self, params: Array, few: bool = False) -> Array | None:
+        return self.inner.own_moments(params, few)
+
+    def weakly_identified(self) -> list[int]:
+        return self.inner.weakly_identified()
+
+    def regression(self, weights: Array) -> Regression | None:
+        inner = self.transposed @ weights
+        return self.inner.regression(inner / inner.sum())
+
+    def _around(self, inner: Moments) -> Moments:
+        twin = copy.copy(self)
+        twin._hold(inner)
+        twin.k_moments, twin.k_params = inner.k_moments, inner.k_params
+        return twin
+
+    # Maps of the columns commute with maps of the rows, and are cheaper further in.
+    def combine(self, which: Array) -> Moments:
+        return self._around(self.inner.combine(which))
+
+    def restrict(self, offset: Array, basis: Array) -> Moments:
+        return self._around(self.inner.restrict(offset, basis))
+
+
+class RowPoint(WrappedPoint):
+    moments: RowMap
+
+    def _weights(self, weights: Array) -> Array:
+        return self.moments.transposed @ weights
+
+    def directional(self, lam: Array, cols: Index = ALL) -> Array:
+        return self.moments.matrix @ self.inner.directional(lam, cols)
+
+    def slope(self, direction: Array, weights: Array) -> Array:
+        return self.inner.slope(direction, self._weights(weights))
 
 
 class Shifted(Wrapper):

@@ -16,7 +16,8 @@ from pelmodels.exceptions import InputError, UnsupportedError, listing
 from pelmodels.inputs import checks
 from pelmodels.inputs.hypotheses import check_consistent, linear_hypothesis
 from pelmodels.inputs.model import DataModel, own_attributes
-from pelmodels.results import adapters, figures, saving
+from pelmodels.reporting import adapters, figures
+from pelmodels.results import saving
 from pelmodels.results.hypothesis import HypothesisTest
 
 # Past this many parameters, a summary lists the selected ones and counts the rest.

@@ -7,9 +7,9 @@ import numpy as np
 
 from pelmodels.exceptions import InputError, listing
 from pelmodels.inputs import checks
+from pelmodels.reporting.summary import INTERVALS
+from pelmodels.reporting.tables import Summary, format_number
 from pelmodels.results.base import WaldResults
-from pelmodels.results.report import INTERVALS
-from pelmodels.results.tables import Summary, format_number
 
 __all__ = ["compare"]
 

@@ -9,8 +9,8 @@ from pelmodels._types import Array
 from pelmodels.divergences import DIVERGENCES
 from pelmodels.inference.selected import Selected
 from pelmodels.moments.problem import Problem
+from pelmodels.selection.pilot import identifying_moments, independent_moments
 from pelmodels.solvers.objective import Objective, State
-from pelmodels.solvers.pilot import identifying_moments, independent_moments
 from pelmodels.solvers.plain import unreduced
 from pelmodels.solvers.reduction import Reduction, reduce
 from pelmodels.solvers.settings import Method

@@ -17,15 +17,17 @@ from pelmodels.inference.covariance import influence
 from pelmodels.inputs import checks
 from pelmodels.inputs.hypotheses import linear_hypothesis
 from pelmodels.parallel import numerics
-from pelmodels.results import functions, plots, report, specification
+from pelmodels.reporting import plots
+from pelmodels.reporting import summary as report
+from pelmodels.reporting.tables import Summary
+from pelmodels.results import functions, specification
 from pelmodels.results.assembly import Request, assemble
 from pelmodels.results.base import WaldResults
 from pelmodels.results.context import Context
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import Likelihood, Options, resampling
 from pelmodels.results.regions import ConfidenceRegion
-from pelmodels.results.tables import Summary
-from pelmodels.solvers.pilot import identifying_moments
+from pelmodels.selection.pilot import identifying_moments
 from pelmodels.solvers.plain import fit_plain
 
 __all__ = ["MomentResults"]

@@ -12,7 +12,7 @@ from pelmodels.exceptions import UnsupportedError
 from pelmodels.inference.wilks import Functional
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
-from pelmodels.results import figures
+from pelmodels.reporting import figures
 from pelmodels.results.likelihood import Likelihood, warn_of
 
 __all__ = ["ConfidenceRegion"]

@@ -14,9 +14,9 @@ from pelmodels.inference.overidentification import maximum_test, quadratic_stati
 from pelmodels.inputs import checks
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import resampled, warn_of
+from pelmodels.selection.pilot import identifying_moments, independent_moments
+from pelmodels.selection.surrogate import moment_units
 from pelmodels.solvers.gmm import iterated_gmm
-from pelmodels.solvers.pilot import identifying_moments, independent_moments
-from pelmodels.solvers.surrogate import moment_units
 
 _NAMES = {"lr": "LR", "lm": "LM", "j": "J", "max": "Maximum"}
 _NOTHING = "the model is just identified, so there is nothing to test"
@@ -127,7 +127,9 @@ def _maximum(
         )
     # This undoes any shrinkage. But a curved moment that pivoting chose may be the false one, and
     # solving it alone can lead to where it says nothing about θ, which hides the conflict.
-    if not printed and (moments.linear or context.moments.owners is not None or not context.doubly):
+    if not printed and (
+        moments.traits.linear or context.moments.traits.owners is not None or not context.doubly
+    ):
         theta = iterated_gmm(moments.combine(fitting), theta, 1e-10)
     screened = examined if printed else _screened(context)
     test = maximum_test(moments, theta, fitting, examined, screened, printed, resampling)
@@ -159,8 +161,8 @@ def _screened(context: Any) -> Array:
     unselected = np.delete(np.arange(whole.k_params), context.support)
     if unselected.size == 0:
         return unselected
-    if whole.owners is not None:
-        return whole.owners[unselected]
+    if whole.traits.owners is not None:
+        return whole.traits.owners[unselected]
     point = whole.at(context.theta)
     slopes = np.abs(point.jacobian(whole.weights, ALL, unselected)) / moment_units(point)[:, None]
     return slopes.argmax(axis=0)

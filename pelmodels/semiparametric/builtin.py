@@ -14,8 +14,9 @@ from pelmodels.exceptions import (
     UnsupportedError,
     listing,
 )
-from pelmodels.inputs import checks, formulas
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import Dataset, gather, to_matrix
+from pelmodels.inputs.formulas import evaluation
 from pelmodels.inputs.model import DataModel
 from pelmodels.parallel import numerics
 from pelmodels.semiparametric import plots
@@ -50,7 +51,9 @@ class BuiltinModel(ProfileModel):
         return bool(cls._absorber)
 
     @classmethod
-    def _from_evaluated(cls: type[B], evaluated: formulas.Evaluated, options: dict[str, Any]) -> B:
+    def _from_evaluated(
+        cls: type[B], evaluated: evaluation.Evaluated, options: dict[str, Any]
+    ) -> B:
         if absent := [name for name in cls._row_options if name not in evaluated.extras]:
             raise InputError(f"{cls.__name__} needs {absent[0]}=, a column's name or an array.")
         # The intercept goes only now, so that categories are coded against a reference level.

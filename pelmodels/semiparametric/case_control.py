@@ -11,9 +11,10 @@ from scipy import special
 
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError, IdentificationError, InputError, listing
-from pelmodels.inputs import checks, formulas, syntax
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_matrix
 from pelmodels.inputs.dtypes import column_to_float, has_own_index, to_frame, to_pandas
+from pelmodels.inputs.formulas import evaluation, syntax
 from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric.builtin import (
     BuiltinModel,
@@ -244,7 +245,7 @@ class CaseControlModel(BuiltinModel):
         return name, f"Q({name!r})", f'Q("{name}")'
 
     @classmethod
-    def _from_evaluated(cls, evaluated: formulas.Evaluated, options: dict[str, Any]) -> Any:
+    def _from_evaluated(cls, evaluated: evaluation.Evaluated, options: dict[str, Any]) -> Any:
         name, design = options["mismeasured"], evaluated.designs["exog"]
         spellings = cls._may_be_missing(options)
         plain = [label for label in design.columns if label in spellings]

@@ -9,8 +9,8 @@ from pelmodels._types import Array
 from pelmodels.exceptions import IdentificationError, InferenceWarning, InputError, listing, warn
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
+from pelmodels.reporting.tables import format_number
 from pelmodels.results.prediction import Prediction
-from pelmodels.results.tables import format_number
 from pelmodels.semiparametric.builtin import (
     BuiltinModel,
     BuiltinResults,

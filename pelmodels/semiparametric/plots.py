@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pelmodels._types import Array
-from pelmodels.results.figures import ACCENT, MAIN, MUTED, axes, finish, literal
+from pelmodels.reporting.figures import ACCENT, MAIN, MUTED, axes, finish, literal
 
 _MOST_IN_LEGEND = 8
 

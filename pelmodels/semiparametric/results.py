@@ -13,9 +13,9 @@ from pelmodels.exceptions import InferenceWarning, InputError, UnsupportedError,
 from pelmodels.inputs import checks
 from pelmodels.inputs.hypotheses import linear_hypothesis
 from pelmodels.parallel import Runner, numerics
+from pelmodels.reporting.tables import Summary, coefficient_rows
 from pelmodels.results.base import WaldResults
 from pelmodels.results.hypothesis import HypothesisTest
-from pelmodels.results.tables import Summary, coefficient_rows
 from pelmodels.semiparametric import derivatives, plots
 from pelmodels.semiparametric.newton import Climb
 from pelmodels.semiparametric.rates import RequiredSteps

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pelmodels._types import Array
 from pelmodels.parallel import numerics
+from pelmodels.reporting.tables import format_number
 from pelmodels.results.base import ResultsWrapper, WaldResults
 from pelmodels.results.prediction import Prediction
-from pelmodels.results.tables import format_number
 from pelmodels.semiparametric import lasso, plots, spline
 from pelmodels.semiparametric.builtin import BuiltinResults, Table, labelled
 from pelmodels.semiparametric.profile import Coordinates

@@ -1,3 +1,3 @@
-"""The inner problem, the outer Newton iteration, paths and their subproblems."""
+"""One objective at fixed levels: the inner and outer problems, and their linear algebra."""
 
 __all__: list[str] = []

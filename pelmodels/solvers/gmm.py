@@ -24,7 +24,7 @@ def weighted_gmm(moments: Moments, theta: Array, factor: Array, maxiter: int = 1
     """Minimise |L⁻¹ḡ(θ)|² for a fixed factor L."""
     point, weights = moments.at(theta), moments.weights
     residual, damping = half_solve(factor, point.values.mean(weights)), 0.0
-    for _ in range(1 if moments.linear else maxiter):
+    for _ in range(1 if moments.traits.linear else maxiter):
         slopes = half_solve(factor, point.expected().jacobian(weights))
         normal, gradient = slopes.T @ slopes, slopes.T @ residual
         if not np.isfinite(normal).all():

@@ -149,7 +149,7 @@ class State:
 
     def _expand(self, cols: Index, exact: bool) -> Expansion:
         point, dual, moments = self.point, self.dual, self.objective.moments
-        curved = not moments.linear and (exact or moments.curved)
+        curved = not moments.traits.linear and (exact or moments.traits.cheap_curvature)
         gradient = point.gradient(dual.lam, dual.first, cols)
         mixed, own = point.second_order(dual.lam, dual.first, dual.second, dual.active, cols)
         if self.objective.divergence.centred:

@@ -103,7 +103,7 @@ class _Newton:
     def run(self, state: State) -> Solution:
         objective, control = self.objective, self.control
         size, last, iterations = objective.moments.size, math.inf, 0
-        survey, slow = objective.moments.analytic, min(control.rival, control.ceiling)
+        survey, slow = objective.moments.traits.cheap_jacobian, min(control.rival, control.ceiling)
         while True:
             cols = self._working_set(state, survey)
             if cols.size == 0:
@@ -138,7 +138,7 @@ class _Newton:
                 self.damping = max(100 * self.damping, 1e-4)
                 self.memory = self.inherited = state.learnt = None
                 continue
-            state, last, survey = trial, distance, objective.moments.analytic
+            state, last, survey = trial, distance, objective.moments.traits.cheap_jacobian
             if state.statistic > (control.ceiling if iterations < PATIENCE else slow):
                 return Solution(objective, state, "abandoned", iterations)
 
@@ -156,7 +156,7 @@ class _Newton:
 
     def _hessian(self, state: State, cols: Array, local: Expansion) -> Array:
         hessian = local.hessian
-        if not self.objective.moments.curved:
+        if not self.objective.moments.traits.cheap_curvature:
             learnt = self._learn(state, cols, local)
             if cholesky(hessian + learnt) is not None:
                 hessian = hessian + learnt

@@ -9,10 +9,10 @@ from pelmodels._types import Array
 from pelmodels.exceptions import IdentificationError
 from pelmodels.moments.base import Moments
 from pelmodels.moments.regression import Regression
-from pelmodels.solvers import lasso
 from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.outer import Solution, minimize
+from pelmodels.solvers.quasi_likelihood import refit
 from pelmodels.solvers.reduction import (
     RANK_TOL,
     Reduction,
@@ -73,9 +73,12 @@ def fit_plain(moments: Moments, start: Array, method: Method, given: bool = Fals
     """Fit from iterated GMM, and also from the start itself if the user gave it."""
     moments, everything = moments.calibrated(start), np.arange(moments.k_params)
     own = start if given else None
-    if not moments.linear and (regression := moments.regression(moments.weights)) is not None:
+    if (
+        not moments.traits.linear
+        and (regression := moments.regression(moments.weights)) is not None
+    ):
         check_design(regression, start, everything)
-        theta = lasso.refit(regression, everything, start)
+        theta = refit(regression, everything, start)
         if not separated(regression, theta, everything):
             return _fit_from(moments, theta, method, own)
         objective = method.objective(moments)
@@ -85,7 +88,7 @@ def fit_plain(moments: Moments, start: Array, method: Method, given: bool = Fals
     found, errors = [], []
     for theta in _starts(moments, start):
         try:
-            found.append(_fit_from(moments, theta, method, own if moments.linear else start))
+            found.append(_fit_from(moments, theta, method, own if moments.traits.linear else start))
         except Unidentified as error:
             errors.append(error)
             continue
@@ -102,11 +105,11 @@ def _starts(moments: Moments, start: Array) -> Iterator[Array]:
     Far from the solution the correlations of the moments mislead, and in a small sample they can
     hold the iteration there. So some of the estimates ignore them.
     """
-    if moments.linear:
+    if moments.traits.linear:
         yield iterated_gmm(moments, start, 1e-10)
     rough = iterated_gmm(moments, start, 1e3)
     yield iterated_gmm(moments, rough, 1e-10)
-    if not moments.linear:
+    if not moments.traits.linear:
         yield iterated_gmm(moments, start, 1e-10)
     yield rough
 
@@ -124,7 +127,7 @@ def _fit_from(moments: Moments, theta: Array, method: Method, own: Array | None)
     reduced = reduction.moments
     if reduced.k_moments == 0:
         raise Unidentified(np.arange(moments.k_params), "exact")
-    if reduced is not moments or not moments.linear:
+    if reduced is not moments or not moments.traits.linear:
         reduction.theta = iterated_gmm(reduced, reduction.theta)
     _check_rank(reduction, reduction.theta)
 

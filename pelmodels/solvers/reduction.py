@@ -7,8 +7,7 @@ from scipy.linalg import lapack
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments, unit_columns
-from pelmodels.moments.function import wiggle
-from pelmodels.moments.values import Values
+from pelmodels.moments.values import Values, generic_numbers
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, half_solve, independent_columns
 
 # A column is redundant if less than this share of its length is new, as in R's lm.
@@ -77,7 +76,7 @@ def whitened_jacobian(moments: Moments, theta: Array) -> Array:
 def nearby(moments: Moments, theta: Array) -> Values:
     """Return the moments at a point near θ with nothing special about it."""
     for distance in (0.3, 1e-2, 1e-4):
-        move = distance * moments.units * wiggle(len(theta)) / np.sqrt(max(len(theta), 1))
+        move = distance * moments.units * generic_numbers(len(theta)) / np.sqrt(max(len(theta), 1))
         if (values := moments.at(theta + move).values).finite():
             return values
     return moments.at(theta).values
@@ -144,7 +143,9 @@ def reduce(moments: Moments, theta: Array) -> Reduction:
         # curved function that vanishes in every row has lost a term, as b·xᶜ does at b = 0.
         bound = moments.k_params - len(result.free)
         result.degenerate = (
-            passing > bound if moments.linear else passing > 0 and moments.owners is None
+            passing > bound
+            if moments.traits.linear
+            else passing > 0 and moments.traits.owners is None
         )
         if bound == 0:
             result.redundant, result.exact = np.union1d(result.redundant, result.exact), _none()
@@ -201,7 +202,7 @@ def _impose(result: Reduction, moments: Moments, equations: Array, rest: Array) 
     if bound.size == 0 or equations.shape[1] != len(bound):
         return
     theta = theta.copy()
-    for _ in range(1 if moments.linear else 8):
+    for _ in range(1 if moments.traits.linear else 8):
         point = moments.at(theta)
         rows = equations.T @ point.jacobian(weights)
         if not np.isfinite(rows).all():

@@ -110,6 +110,6 @@ def effective_share(solution: Solution) -> float:
     return float(1 / (probabilities @ (probabilities / objective.moments.weights)))
 
 
-def sound(solution: Solution, least_share: float = FEW_ROWS) -> bool:
+def trustworthy(solution: Solution, least_share: float = FEW_ROWS) -> bool:
     """Whether a solution converged, and describes more than a few rows."""
     return solution.converged and effective_share(solution) >= least_share

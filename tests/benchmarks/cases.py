@@ -15,11 +15,11 @@ from sklearn.linear_model import LassoCV
 
 import pelmodels as pm
 from pelmodels.divergences import DIVERGENCES
+from pelmodels.inference.dantzig import StandardJacobian, solve_row
 from pelmodels.moments.values import Values
-from pelmodels.solvers import pilot
-from pelmodels.solvers.dantzig import StandardJacobian, solve_row
+from pelmodels.selection import pilot
+from pelmodels.selection.surrogate import moment_units
 from pelmodels.solvers.inner import solve_dual
-from pelmodels.solvers.surrogate import moment_units
 from tests.benchmarks.measure import ONE_THREAD, in_r, peak_megabytes, report, timed
 from tests.reference import FOLDER
 from tests.studies.harness import exchangeable, padded

@@ -12,9 +12,8 @@ import pandas as pd
 
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError, InputError, UnsupportedError, listing
-from pelmodels.inputs import checks, syntax
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_labels
-from pelmodels.inputs.design import Design
 from pelmodels.inputs.dtypes import (
     common_index,
     has_own_index,
@@ -24,8 +23,15 @@ from pelmodels.inputs.dtypes import (
     to_frame,
     to_pandas,
 )
-from pelmodels.inputs.syntax import Term
-from pelmodels.inputs.terms import has_rows, matrix_columns, with_outside_arrays, written_out
+from pelmodels.inputs.formulas import syntax
+from pelmodels.inputs.formulas.design import Design
+from pelmodels.inputs.formulas.syntax import Term
+from pelmodels.inputs.formulas.terms import (
+    has_rows,
+    matrix_columns,
+    with_outside_arrays,
+    written_out,
+)
 
 # Calls whose value in a row needs no neighbouring row, and is missing when its input is.
 _ROW_WISE = frozenset(

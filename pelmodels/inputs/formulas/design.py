@@ -16,12 +16,13 @@ import pandas as pd
 
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError, InputError, PelmodelsError, TooLargeError, listing
-from pelmodels.inputs import checks, syntax
+from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_matrix
 from pelmodels.inputs.dtypes import column_to_float, holds_dates, refuse_numbers_as_text
-from pelmodels.inputs.engines import ENGINES, Spec, current_engine
-from pelmodels.inputs.syntax import Term
-from pelmodels.inputs.terms import has_rows
+from pelmodels.inputs.formulas import syntax
+from pelmodels.inputs.formulas.engines import ENGINES, Spec, current_engine
+from pelmodels.inputs.formulas.syntax import Term
+from pelmodels.inputs.formulas.terms import has_rows
 
 _GROUP = 50
 

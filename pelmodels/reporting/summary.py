@@ -9,8 +9,8 @@ import pandas as pd
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError
 from pelmodels.inputs import checks
+from pelmodels.reporting.tables import Summary, coefficient_rows, format_number
 from pelmodels.results.likelihood import Likelihood, Options
-from pelmodels.results.tables import Summary, coefficient_rows, format_number
 
 INTERVALS = ("wald", "wilks", "projected")
 _TITLES = {

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from pelmodels.exceptions import FormulaError
-from pelmodels.inputs.syntax import syntax_error
+from pelmodels.inputs.formulas.syntax import syntax_error
 
 _TOKEN = re.compile(
     r"(?P<skip>[ \t\r]+|[#!][^\n]*)|(?P<end>[\n;])|(?P<operator>=~|~~|~)"

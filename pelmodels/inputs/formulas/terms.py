@@ -9,9 +9,9 @@ import pandas as pd
 
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError
-from pelmodels.inputs import syntax
 from pelmodels.inputs.dtypes import common_index, has_own_index
-from pelmodels.inputs.syntax import Term
+from pelmodels.inputs.formulas import syntax
+from pelmodels.inputs.formulas.syntax import Term
 
 Parts = Mapping[str, list[Term]]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pelmodels.exceptions import UnsupportedError
-from pelmodels.results import figures
-from pelmodels.results.figures import ACCENT, MAIN, MUTED
+from pelmodels.reporting import figures
+from pelmodels.reporting.figures import ACCENT, MAIN, MUTED
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import Likelihood
 

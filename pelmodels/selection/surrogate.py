@@ -4,8 +4,8 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments, Point
-from pelmodels.moments.function import wiggle
 from pelmodels.moments.regression import Regression
+from pelmodels.moments.values import generic_numbers
 
 
 def moment_units(point: Point) -> Array:
@@ -32,7 +32,7 @@ def _least_squares(point: Point) -> Regression | None:
     if moments.k_moments != moments.k_params or moments.k_params < 2:
         return None
     units = moment_units(point)
-    lam = wiggle(len(units)) / units
+    lam = generic_numbers(len(units)) / units
     slopes = point.directional(lam)
     squares = slopes @ lam
     sign = np.sign(squares.sum())
@@ -102,4 +102,4 @@ def misfits(moments: Moments, theta: Array, candidates: list[Array]) -> list[flo
 
 def curved_scores(moments: Moments, regression: Regression) -> bool:
     """Whether a surrogate is the least-squares approximation of nonlinear scores."""
-    return regression.family is None and regression.dispersion is None and not moments.linear
+    return regression.family is None and regression.dispersion is None and not moments.traits.linear

@@ -6,7 +6,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
-from pelmodels.moments.function import wiggle
+from pelmodels.moments.values import generic_numbers
 
 CRITERIA = ("abic", "bic", "aic", "ebic", "gcv", "cv")
 
@@ -33,11 +33,11 @@ def first_minimum(scores: Array) -> int:
 
 def canonical_order(moments: Moments, theta: Array) -> Array:
     """Order the rows by their content, so that what is drawn for a row ignores its position."""
-    if moments.serial:
+    if moments.traits.overlapping:
         return np.arange(moments.nobs)
     values = moments.at(theta).values
     sizes = values.rms(moments.weights)
-    shares = (2 + wiggle(len(sizes))) / np.where(sizes > 0, sizes, 1) ** 2
+    shares = (2 + generic_numbers(len(sizes))) / np.where(sizes > 0, sizes, 1) ** 2
     key = np.einsum("ij,ij,j->i", values.base, values.base, shares)
     return np.argsort(key if values.factor is None else key * values.factor**2, kind="stable")
 
@@ -45,7 +45,7 @@ def canonical_order(moments: Moments, theta: Array) -> Array:
 def folds(moments: Moments, theta: Array, count: int, rng: np.random.Generator) -> list[Array]:
     """Return a mask of the held-out rows of each fold; runs of rows for a time series."""
     labels = np.arange(moments.nobs) * count // moments.nobs
-    if not moments.serial:
+    if not moments.traits.overlapping:
         labels[canonical_order(moments, theta)] = rng.permutation(labels)
     return [labels == fold for fold in range(count)]
 

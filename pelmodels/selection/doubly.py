@@ -11,14 +11,14 @@ from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.moments.regression import Regression
 from pelmodels.parallel import Runner
-from pelmodels.solvers import criteria, pilot
-from pelmodels.solvers.lasso import LassoPath
+from pelmodels.selection import criteria, pilot
+from pelmodels.selection.lasso import LassoPath
+from pelmodels.selection.path import choose, limit_support, step_of, support_of, with_level
+from pelmodels.selection.surrogate import misfits, moment_units
 from pelmodels.solvers.objective import Objective, State
 from pelmodels.solvers.outer import Solution, minimize
-from pelmodels.solvers.path import choose, sieve, step_of, support_of, with_level
 from pelmodels.solvers.plain import check_design, separated, unreduced
-from pelmodels.solvers.settings import Estimate, Method, Step, Tuning, sound
-from pelmodels.solvers.surrogate import misfits, moment_units
+from pelmodels.solvers.settings import Estimate, Method, Step, Tuning, trustworthy
 from pelmodels.solvers.terms import PenaltyTerm
 
 # The automatic grids, in units of √(log p / n) and √(log r / n). Noise alone takes the largest
@@ -94,10 +94,15 @@ def _search(
             for k, level in enumerate(levels):
                 solution = minimize(with_level(objective, level), state, control)
                 advance(1)
-                if automatic and k > 0 and not sound(solution) and solution.outcome != "maxiter":
+                if (
+                    automatic
+                    and k > 0
+                    and not trustworthy(solution)
+                    and solution.outcome != "maxiter"
+                ):
                     break
-                solutions[j, k] = sieve(solution, tuning.max_nonzero, method.control)
-                state = solution.state if sound(solution) else state
+                solutions[j, k] = limit_support(solution, tuning.max_nonzero, method.control)
+                state = solution.state if trustworthy(solution) else state
                 if automatic and k == 0:
                     # No criterion pays this much for dropping a few terms.
                     price = criteria.complexity("ebic", 1, objective.moments.size, len(theta))
@@ -192,7 +197,7 @@ def _scores(
     moments: Moments, theta: Array, solutions: list[Solution], criterion: str
 ) -> list[float]:
     """Rank by the pilot's measure of fit: 2nQ is zero for any θ that solves the anchors."""
-    if moments.diagonal:
+    if moments.traits.means:
         spread = moment_units(moments.at(theta))
         means = [moments.at(s.state.theta).values.mean(moments.weights) / spread for s in solutions]
         losses = [moments.size * float(np.log1p(mean**2).sum()) for mean in means]

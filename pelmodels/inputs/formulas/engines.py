@@ -12,7 +12,7 @@ import patsy
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError
 from pelmodels.inputs import checks
-from pelmodels.inputs.syntax import backticks_to_q, escapes_to_backticks
+from pelmodels.inputs.formulas.syntax import backticks_to_q, escapes_to_backticks
 
 
 class PatsySpec:

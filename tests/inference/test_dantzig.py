@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import pelmodels as pm
-from pelmodels.solvers import dantzig
+from pelmodels.inference import dantzig
 from tests.studies.harness import exchangeable
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pelmodels as pm
-from pelmodels.inputs import lavaan, syntax
+from pelmodels.inputs.formulas import lavaan, syntax
 from tests import toys
 
 DATA = toys.frame(60)

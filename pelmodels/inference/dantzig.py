@@ -44,7 +44,7 @@ class StandardJacobian:
         self.shape = len(spread), len(scales)
         self.matrix = None
         self.removed, self.loadings = np.zeros((self.shape[0], 0)), np.zeros((0, self.shape[1]))
-        if not point.moments.analytic or self.shape[0] * self.shape[1] <= _DENSE:
+        if not point.moments.traits.cheap_jacobian or self.shape[0] * self.shape[1] <= _DENSE:
             self.matrix = point.jacobian(self.weights) / spread[:, None] / self.scales
         if directions is not None and directions.size:
             self._deflate(directions)
@@ -53,7 +53,7 @@ class StandardJacobian:
         removed = np.linalg.qr(np.array([self.right(v * self.scales) for v in directions.T]).T)[0]
         loadings = np.array([self.left(column) for column in removed.T])
         # What is left of a parameter's own entry is its new unit, as a partial variance would be.
-        shrink, owners = np.ones(self.shape[1]), self.point.moments.owners
+        shrink, owners = np.ones(self.shape[1]), self.point.moments.traits.owners
         if self.matrix is not None:
             self.matrix -= removed @ loadings
             shrink = np.abs(self.matrix).max(axis=0)
@@ -219,7 +219,7 @@ def solve_row(
     program.add_constraints(k, -np.sign(target[k]))
     pulls = jacobian.right(target)
     seeds = _largest(np.abs(pulls))
-    if (owners := jacobian.point.moments.owners) is not None:
+    if (owners := jacobian.point.moments.traits.owners) is not None:
         own = owners[np.append(exact, k)]
         seeds = np.union1d(seeds, own[own >= 0])
     program.add_moments(seeds, np.where(pulls[seeds] < 0, -1.0, 1.0))

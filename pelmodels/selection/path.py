@@ -9,7 +9,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
-from pelmodels.solvers import criteria
+from pelmodels.selection import criteria
 from pelmodels.solvers.gmm import iterated_gmm, whitener
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 from pelmodels.solvers.objective import Objective, State
@@ -22,7 +22,7 @@ from pelmodels.solvers.settings import (
     Step,
     Tuning,
     effective_share,
-    sound,
+    trustworthy,
 )
 from pelmodels.solvers.terms import PenaltyTerm
 
@@ -44,7 +44,7 @@ def penalized_count(solution: Solution) -> int:
     return int(np.count_nonzero(solution.state.theta[solution.objective.penalty.factors > 0]))
 
 
-def sieve(solution: Solution, most: int | None, control: Control) -> Solution:
+def limit_support(solution: Solution, most: int | None, control: Control) -> Solution:
     """Drop the least significant terms until at most `most` penalized ones are left."""
     objective, state = solution.objective, solution.state
     if most is None or not state.feasible or penalized_count(solution) <= most:
@@ -99,7 +99,7 @@ def _expendable(solution: Solution) -> list[Array]:
     return found
 
 
-def shed(solution: Solution, control: Control) -> Solution:
+def drop_cancelling_terms(solution: Solution, control: Control) -> Solution:
     """Leave a local minimum by dropping terms, for as long as that lowers the objective.
 
     Correlated columns give large coefficients that cancel. A concave penalty is flat there, so no
@@ -120,13 +120,13 @@ def shed(solution: Solution, control: Control) -> Solution:
 
 
 def _better(challenger: Solution, holder: Solution) -> bool:
-    if not sound(challenger, min(FEW_ROWS, effective_share(holder) / 2)):
+    if not trustworthy(challenger, min(FEW_ROWS, effective_share(holder) / 2)):
         return False
     margin = 1e-7 / holder.objective.moments.size
     return not holder.converged or challenger.total < holder.total - margin
 
 
-def _leads_back(start: State, known: Solution) -> bool:
+def _descends_to(start: State, known: Solution) -> bool:
     """Whether, by the quadratic model, a descent from nearby would end at a known minimum."""
     state, term = known.state, known.objective.penalty
     assert term is not None
@@ -148,7 +148,7 @@ def sweep_back(solutions: list[Solution], control: Control) -> list[Solution]:
     solutions = list(solutions)
     for k in reversed(range(len(solutions) - 1)):
         above, here = solutions[k + 1], solutions[k]
-        if above.converged and not (here.converged and _leads_back(above.state, here)):
+        if above.converged and not (here.converged and _descends_to(above.state, here)):
             challenger = minimize(here.objective, above.state, control)
             solutions[k] = challenger if _better(challenger, here) else here
     return solutions
@@ -220,8 +220,10 @@ def _ascend(
         limits = control
         if not needed:
             limits = dataclasses.replace(control, ceiling=2 * best + 20, rival=best)
-        solution = shed(minimize(with_level(objective, level), state, limits), limits)
-        healthy = sound(solution, least_share)
+        solution = drop_cancelling_terms(
+            minimize(with_level(objective, level), state, limits), limits
+        )
+        healthy = trustworthy(solution, least_share)
         advance(1)
         if not (healthy or needed or solution.outcome == "maxiter" or not solutions):
             break
@@ -268,11 +270,13 @@ def _fold_losses(
     solutions = []
     for level in levels:
         solution = minimize(with_level(objective, level), state, method.control)
-        solutions.append(shed(solution, method.control))
+        solutions.append(drop_cancelling_terms(solution, method.control))
         state = solutions[-1].state
         if not state.feasible:
             break
-    solutions = [sieve(s, most, method.control) for s in sweep_back(solutions, method.control)]
+    solutions = [
+        limit_support(s, most, method.control) for s in sweep_back(solutions, method.control)
+    ]
     weights = moments.weights * mask / moments.weights[mask].sum()
     regression, factor = whole.regression(weights) if _predictive(whole) else None, None
     if regression is None:
@@ -289,7 +293,11 @@ def _fold_losses(
 
 def _predictive(moments: Moments) -> bool:
     """Whether the model is a regression on exogenous columns, so that its errors rank fits."""
-    return moments.owners is not None and not moments.diagonal and bool((moments.owners >= 0).all())
+    return (
+        moments.traits.owners is not None
+        and not moments.traits.means
+        and bool((moments.traits.owners >= 0).all())
+    )
 
 
 def _scores(
@@ -343,7 +351,7 @@ def step_of(solution: Solution, theta: Array, score: float, least_share: float =
         len(state.dual.lam[state.dual.active]),
         state.statistic,
         solution.converged,
-        sound(solution, least_share),
+        trustworthy(solution, least_share),
         score,
     )
 
@@ -387,7 +395,7 @@ def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) ->
         solutions = [
             s for s in solutions if s.objective.penalty and s.objective.penalty.level in wanted
         ]
-    solutions = [sieve(s, tuning.max_nonzero, method.control) for s in solutions]
+    solutions = [limit_support(s, tuning.max_nonzero, method.control) for s in solutions]
     scores = _scores(whole, plain, solutions, method, tuning)
     steps = [
         step_of(

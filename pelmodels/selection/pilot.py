@@ -8,12 +8,13 @@ from pelmodels._types import ALL, Array
 from pelmodels.moments.base import Moments, Point
 from pelmodels.moments.index import Stage
 from pelmodels.moments.regression import Regression
-from pelmodels.solvers.criteria import complexity
+from pelmodels.selection.criteria import complexity
+from pelmodels.selection.lasso import LassoPath, SubsetSearch
+from pelmodels.selection.surrogate import curved_scores, misfits, moment_units, surrogate
 from pelmodels.solvers.gmm import iterated_gmm
-from pelmodels.solvers.lasso import LassoPath, SubsetSearch, refit
 from pelmodels.solvers.linalg import independent_columns
+from pelmodels.solvers.quasi_likelihood import refit
 from pelmodels.solvers.reduction import RANK_TOL
-from pelmodels.solvers.surrogate import curved_scores, misfits, moment_units, surrogate
 
 
 def first_stage(instruments: Array, regressor: Array, weights: Array, included: Array) -> Stage:
@@ -34,7 +35,9 @@ def first_stage(instruments: Array, regressor: Array, weights: Array, included: 
 def parameter_units(point: Point, spread: Array) -> Array:
     """Return |Γⱼₖ|/σⱼ for each parameter's own moment, or for the one it moves most."""
     moments = point.moments
-    owners = np.full(moments.k_params, -1) if moments.owners is None else moments.owners
+    owners = (
+        np.full(moments.k_params, -1) if moments.traits.owners is None else moments.traits.owners
+    )
     scales = np.zeros(moments.k_params)
     for own in (True, False):
         params = np.flatnonzero((owners >= 0) == own)
@@ -110,7 +113,7 @@ class PilotSearch:
 
     def run(self, moments: Moments, start: Array) -> tuple[Moments, Array]:
         """Return the moments, calibrated at the pilot, and the pilot."""
-        if moments.diagonal:
+        if moments.traits.means:
             return moments, self._threshold(moments, start)
         if (regression := moments.regression(moments.weights)) is not None:
             theta = self._subset(regression, start, moments.size)

@@ -1,0 +1,3 @@
+"""From text and a frame to matrices."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Tables and plots, from plain values and records."""
+
+__all__: list[str] = []

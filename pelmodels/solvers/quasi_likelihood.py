@@ -1,0 +1,41 @@
+"""Quasi-likelihood regression on some columns, with or without a weighted L1 penalty."""
+
+import numpy as np
+
+from pelmodels._types import Array
+from pelmodels.moments.regression import Regression
+from pelmodels.solvers.quadratic import solve_quadratic
+
+
+def descend(regression: Regression, theta: Array, cols: Array, slopes: Array) -> Array:
+    """Minimise half the deviance plus Σ slopes·|θ| over some coefficients."""
+    theta = theta.copy()
+    for _ in range(30 if cols.size else 0):
+        design, residual = regression.working(theta)
+        columns, now = design.columns(cols).dense(), theta[cols]
+        normal, score = columns.T @ columns, residual @ columns
+        step = solve_quadratic(normal, -score - normal @ now, slopes, now)[0] - now
+        if regression.family is None:
+            theta[cols] = now + step
+            return theta
+        before = regression.deviance(theta)
+        for length in 0.5 ** np.arange(12.0):
+            theta[cols] = now + length * step
+            charge = 2 * slopes @ (np.abs(theta[cols]) - np.abs(now))
+            if regression.deviance(theta) + charge <= before * (1 + 1e-12):
+                break
+        else:
+            theta[cols] = now
+            break
+        if step @ normal @ step <= 1e-12 * max(before, 1e-3 * regression.family.counts):
+            break
+    return theta
+
+
+def refit(regression: Regression, support: Array, start: Array) -> Array:
+    """Return the unpenalized fit on a support."""
+    theta = np.zeros_like(start)
+    theta[support] = start[support]
+    if not np.isfinite(regression.deviance(theta)):
+        theta[support[support != support[0]]] = 0
+    return descend(regression, theta, support, np.zeros(len(support)))
