@@ -17,6 +17,10 @@ TAU_PRICE = 50.0
 # The price of missing an exact constraint keeps every restricted program feasible.
 _EXACT_PRICE = 1e7
 _HIGHEST_MARKUP = 4096
+# HiGHS meets constraints to 1e-7, so smaller violations than these are its rounding.
+_VIOLATION, _EXACT_GAP = 1e-6, 1e-5
+# A row that responds less than this to its target says nothing of it.
+_LEAST_RESPONSE = 1e-3
 # The programs are small, dense and scaled, and each solve takes few pivots: set-up is the cost.
 _OPTIONS: dict[str, bool | int | str] = {
     "output_flag": False,
@@ -180,7 +184,7 @@ class _Program:
 
 
 def _largest(excess: Array) -> Array:
-    found = np.flatnonzero(excess > 1e-6)
+    found = np.flatnonzero(excess > _VIOLATION)
     if len(found) > _BATCH:
         found = np.sort(found[np.argpartition(-excess[found], _BATCH)[:_BATCH]])
     return found
@@ -228,7 +232,8 @@ def solve_row(
     while True:
         a, allowed, prices, solved = program.solve(max(deadline - time.monotonic(), 0.05))
         gaps = jacobian.left(a) - target
-        usable = np.abs(gaps[exact]).max(initial=0.0) < 1e-5 and (gaps + target) @ target > 1e-3
+        responds = (gaps + target) @ target > _LEAST_RESPONSE
+        usable = responds and np.abs(gaps[exact]).max(initial=0.0) < _EXACT_GAP
         gaps[exact] = 0
         params, moments = _largest(np.abs(gaps) - allowed), _largest(np.abs(prices) - 1)
         if solved and params.size == 0 and moments.size == 0:

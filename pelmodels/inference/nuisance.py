@@ -17,6 +17,14 @@ from pelmodels.solvers.settings import FEW_MOMENTS
 
 # The lasso's level in units of σ√(log p / n): low enough to take in small coefficients.
 _LEVEL = 0.6
+# A column with less than this share of its length left, given others, is rounding error.
+COLLINEAR = 1e-6
+# A factor is unpenalized, so it must be paid for by this many rows and columns.
+_ROWS_PER_FACTOR, _MOST_FACTORS = 10, 10
+# Independent columns reach (1 + √(p/n))², the Marchenko–Pastur edge; skewed ones somewhat more.
+_EDGE_MARGIN = 1.5
+# A neighbour costs a degree of freedom, so a target may have one for this many rows.
+_ROWS_PER_NEIGHBOUR = 5
 
 
 def common_factors(design: Values, penalized: Array, count: float) -> Array:
@@ -24,17 +32,16 @@ def common_factors(design: Values, penalized: Array, count: float) -> Array:
     lengths = design.rms(np.ones(design.shape[0]))
     cols = np.flatnonzero(penalized & (lengths > 0))
     directions = np.zeros((len(lengths), 0))
-    if len(cols) < 20:
+    if len(cols) < 2 * _ROWS_PER_FACTOR:
         return directions
     matrix = design.columns(cols).dense() / lengths[cols]
     wide = matrix.shape[0] < matrix.shape[1]
     square = matrix @ matrix.T if wide else matrix.T @ matrix
-    most = int(min(count / 10, len(square) / 10, 10))
+    most = int(min(min(count, len(square)) / _ROWS_PER_FACTOR, _MOST_FACTORS))
     if most == 0:
         return directions
     sizes, vectors = linalg.eigh(square, subset_by_index=(len(square) - most, len(square) - 1))
-    # Independent columns reach (1 + √(p/n))², the edge of the Marchenko–Pastur law.
-    vectors = vectors[:, sizes > 1.5 * (1 + math.sqrt(len(cols) / count)) ** 2]
+    vectors = vectors[:, sizes > _EDGE_MARGIN * (1 + math.sqrt(len(cols) / count)) ** 2]
     vectors = matrix.T @ vectors if wide else vectors
     directions = np.zeros((len(lengths), vectors.shape[1]))
     directions[cols] = vectors / np.linalg.norm(vectors, axis=0) / lengths[cols, None]
@@ -85,7 +92,7 @@ class Nuisance:
         basis = np.linalg.qr(design.columns(self.fixed).dense())[0]
         shared = design.cross(np.ones(len(basis)), basis)
         lengths = np.sqrt(np.maximum(path.lengths**2 - (shared**2).sum(axis=1), 0))
-        path.usable &= lengths > 1e-6 * path.lengths
+        path.usable &= lengths > COLLINEAR * path.lengths
         path.slopes = np.where(path.free, 0.0, lengths)
         level = _LEVEL * math.sqrt(dispersion * math.log(max(width, 2)) / regression.count)
         levels = level * 1.4 ** np.arange(6.0, -1, -1)
@@ -111,7 +118,7 @@ class Nuisance:
             if k in self.free:
                 known = np.linalg.qr(self._design.columns(self.fixed[self.fixed != k]).dense())[0]
             residual = self._column(k, known)
-            for _ in range(int(self.count / 5)):
+            for _ in range(int(self.count / _ROWS_PER_NEIGHBOUR)):
                 shares = (self._design.mean(residual)[:width] / self._lengths) ** 2
                 shares[targets] = 0
                 strength = self.count * shares / (residual @ residual) / evidence
@@ -125,7 +132,7 @@ class Nuisance:
                     residual - column * (column @ residual),
                 )
                 found.append(j)
-                if residual @ residual < 1e-12 * self._lengths[j] ** 2:
+                if residual @ residual < COLLINEAR**2 * self._lengths[j] ** 2:
                     break
         return np.unique(np.array(found, dtype=int))
 
@@ -139,7 +146,7 @@ class Nuisance:
         others = np.setdiff1d(np.concatenate([self.members, self.fixed]), targets)
         cols = np.concatenate([targets, others])
         columns = self._design.columns(cols).dense()
-        kept = independent_columns(columns, 1e-6)
+        kept = independent_columns(columns, COLLINEAR)
         if not np.array_equal(kept[: len(targets)], np.arange(len(targets))):
             return None
         cols, columns = cols[kept], columns[:, kept]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.inference.dantzig import Row, StandardJacobian, solve_row
-from pelmodels.inference.nuisance import Nuisance
+from pelmodels.inference.nuisance import COLLINEAR, Nuisance
 from pelmodels.inference.selected import Selected
 from pelmodels.moments.base import Moments, unit_columns
 from pelmodels.selection import pilot
@@ -16,6 +16,19 @@ from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.outer import Control, minimize
 from pelmodels.solvers.settings import FEW_MOMENTS, Method
+
+# At one half, a row could respond to another parameter as much as to its own.
+_HIGHEST_TAU = 0.45
+# A second row that needs a τ this many times the first one's would only add bias.
+_SECOND_TAU = 1.1
+_INSEPARABLE = "The moments cannot separate {names} from other parameters"
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why there is no projection, as a sentence in which `{names}` stands for the parameters."""
+
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -89,8 +102,7 @@ class Projector:
             spread = np.where(_irrelevant(moments), np.inf, spread)
         self.jacobian = StandardJacobian(point, spread, self.scales, directions)
         rate = math.sqrt(math.log(max(moments.k_params, 2)) / moments.size)
-        # At one half, a row could respond to another parameter as much as to its own.
-        self.tau = min(rate, 0.45) if options.tau is None else options.tau
+        self.tau = min(rate, _HIGHEST_TAU) if options.tau is None else options.tau
 
     def _rows(self, contrasts: Array, exact: Array) -> list[Row] | None:
         options, rows = self.options, []
@@ -102,21 +114,20 @@ class Projector:
                 )
                 if row is None and previous is None:
                     return None
-                # A second row that cannot meet the first one's tolerance would only add bias.
-                if row is not None and (previous is None or row.tau <= 1.1 * rows[-1].tau):
+                if row is not None and (previous is None or row.tau <= _SECOND_TAU * rows[-1].tau):
                     rows.append(row)
                     previous = row.a
         return rows
 
-    def project(self, targets: Array, contrasts: Array) -> Projected | None:
-        """Return the fit for some parameters, or None if the moments do not identify them.
+    def project(self, targets: Array, contrasts: Array) -> Projected | Failure:
+        """Return the fit for some parameters, or why the moments do not identify them.
 
         Each row of `contrasts` defines its target. It has one nonzero entry, except for an
         intercept, which depends on every coefficient once the columns are centred.
         """
         moments, nuisance = self.moments, self.nuisance
         if not self.scales[targets].all():
-            return None
+            return Failure(_INSEPARABLE)
         scale, df_resid = 1.0, math.inf
         basis: Array | None
         if nuisance is None:
@@ -130,15 +141,15 @@ class Projector:
         dense = np.count_nonzero(contrasts) > len(targets)
         rows = self._rows(contrasts, np.union1d(exact, targets) if dense and nuisance else exact)
         if basis is None or rows is None:
-            return None
+            return Failure(_INSEPARABLE)
         matrix = np.column_stack([self.jacobian.complete(row.a) for row in rows])
         projected, start = (
             moments.combine(matrix).restrict(self.theta, basis),
             np.zeros(len(targets)),
         )
-        kept = independent_columns(projected.at(start).values.dense(), 1e-6)
+        kept = independent_columns(projected.at(start).values.dense(), COLLINEAR)
         if len(kept) < len(targets):
-            return None
+            return Failure(_INSEPARABLE)
         projected = projected.combine(kept) if len(kept) < len(rows) else projected
         if nuisance is not None:
             # Weighting a spare equation adds noise to the estimate, and hides as much again.
@@ -147,6 +158,6 @@ class Projector:
         solution = minimize(objective, iterated_gmm(projected, start, 1e-10), Control())
         fit = Selected(projected, self.method, objective, solution.state)
         if not solution.converged or not fit.efficient.identified:
-            return None
+            return Failure(_INSEPARABLE)
         tau, optimal = max(row.tau for row in rows), all(row.optimal for row in rows)
         return Projected(fit, origin, tau, optimal, scale, df_resid)
