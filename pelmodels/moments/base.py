@@ -9,6 +9,11 @@ from pelmodels._types import ALL, Array, Index
 from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import Values, gram
 
+# In a parameter's unit. Long, since the gradient that is differenced may itself be a difference.
+_CURVATURE_STEP = 1e-4
+# A variance below this share of the mean square is rounding.
+_LEAST_VARIANCE = 1e-12
+
 
 @dataclass(frozen=True)
 class Traits:
@@ -142,7 +147,7 @@ class Point(ABC):
         result = np.zeros((len(positions), len(positions)))
         for place, k in enumerate([] if self.moments.traits.linear else positions):
             step = np.zeros(len(self.theta))
-            step[k] = 1e-4 * self.moments.units[k]
+            step[k] = _CURVATURE_STEP * self.moments.units[k]
             ahead, behind = self.moments.at(self.theta + step), self.moments.at(self.theta - step)
             change = ahead.gradient(lam, weights, cols) - behind.gradient(lam, weights, cols)
             result[place] = change / (2 * step[k])
@@ -164,4 +169,6 @@ class Point(ABC):
         """Return the standard deviation of each moment, where that can serve as its unit."""
         weights = self.moments.weights
         rms = self.values.rms(weights)
-        return np.sqrt(np.maximum(rms**2 - self.values.mean(weights) ** 2, 1e-12 * rms**2))
+        return np.sqrt(
+            np.maximum(rms**2 - self.values.mean(weights) ** 2, _LEAST_VARIANCE * rms**2)
+        )

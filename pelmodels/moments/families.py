@@ -7,8 +7,13 @@ from scipy import special
 
 from pelmodels._types import Array
 
+# The cube root of the machine's precision, about, which suits a central difference.
+_RELATIVE_STEP = 1e-5
+# Beyond it, the odds overflow.
+_LARGEST_LOGIT = 600
 
-def _flat_tail(derivative: Array, mean: Array) -> Array:
+
+def _zero_at_bounds(derivative: Array, mean: Array) -> Array:
     """Where a probability has reached its bound, statsmodels' links return ∞/∞ for zero."""
     lost = np.isnan(derivative)
     return np.where(lost & np.isfinite(mean), 0.0, derivative) if lost.any() else derivative
@@ -39,23 +44,23 @@ class Family:
         """Return a = μ′/√V and the Pearson residual e; the quasi-score is x·a·e."""
         mean = self.mean(eta)
         root = np.sqrt(self._family.variance(mean))
-        return _flat_tail(self._family.link.inverse_deriv(eta), mean) / root, (y - mean) / root
+        return _zero_at_bounds(self._family.link.inverse_deriv(eta), mean) / root, (y - mean) / root
 
     def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """Return the derivatives of a and e in η."""
         link, variance = self._family.link, self._family.variance
         mean = self.mean(eta)
-        slope = _flat_tail(link.inverse_deriv(eta), mean)
+        slope = _zero_at_bounds(link.inverse_deriv(eta), mean)
         spread = variance(mean)
         root, growth = np.sqrt(spread), variance.deriv(mean) * slope / (2 * spread)
         return (
-            (_flat_tail(link.inverse_deriv2(eta), mean) - slope * growth) / root,
+            (_zero_at_bounds(link.inverse_deriv2(eta), mean) - slope * growth) / root,
             -(slope + (y - mean) * growth) / root,
         )
 
-    def bends(self, eta: Array, y: Array) -> tuple[Array, Array]:
+    def second_slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """Return the second derivatives of a and e, which statsmodels' links do not give."""
-        step = 1e-5 * np.maximum(np.abs(eta), np.abs(eta).mean() or 1.0)
+        step = _RELATIVE_STEP * np.maximum(np.abs(eta), np.abs(eta).mean() or 1.0)
         ahead, behind = self.slopes(eta + step, y), self.slopes(eta - step, y)
         return (ahead[0] - behind[0]) / (2 * step), (ahead[1] - behind[1]) / (2 * step)
 
@@ -71,11 +76,11 @@ class Logistic(Family):
     """
 
     def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.clip(eta, -600, 600) / 2)
+        odds = np.exp(np.clip(eta, -_LARGEST_LOGIT, _LARGEST_LOGIT) / 2)
         return 1 / (odds + 1 / odds), y / odds - (1 - y) * odds
 
     def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.clip(eta, -600, 600) / 2)
+        odds = np.exp(np.clip(eta, -_LARGEST_LOGIT, _LARGEST_LOGIT) / 2)
         return -np.tanh(eta / 2) / (odds + 1 / odds) / 2, -(y / odds + (1 - y) * odds) / 2
 
     def deviances(self, eta: Array, y: Array) -> Array:

@@ -27,6 +27,9 @@ class Stage(NamedTuple):
 FirstStage = Callable[[Array, Array, Array], Stage]
 # With more endogenous regressors, the errors of their first stages swamp the second.
 _MOST_STAGES = 10
+# A rare dummy can have tiny residuals by chance, which would blow its moment up. So no moment's
+# spread is below this share of what it would be with typical residuals.
+_LEAST_SPREAD = 0.25
 
 
 class IndexMoments(Moments):
@@ -114,7 +117,7 @@ class IndexMoments(Moments):
             design, self.response, self.offset, self.family, weights, count, first_stages=stages
         )
 
-    def _altered(self, **changes: object) -> "IndexMoments":
+    def _copy_with(self, **changes: object) -> "IndexMoments":
         twin = copy.copy(self)
         vars(twin).pop("_full_first_stages", None)
         vars(twin).update({"traits": replace(self.traits, owners=None), **changes})
@@ -127,11 +130,11 @@ class IndexMoments(Moments):
             used = np.flatnonzero(which.any(axis=1))
             source = self.instruments if len(used) == len(which) else self.instruments[:, used]
             instruments = (which[used].T @ source.T).T
-        return self._altered(instruments=instruments, k_moments=instruments.shape[1])
+        return self._copy_with(instruments=instruments, k_moments=instruments.shape[1])
 
     def restrict(self, offset: Array, basis: Array) -> Moments:
         used = np.flatnonzero(basis.any(axis=1))
-        return self._altered(
+        return self._copy_with(
             design=(basis[used].T @ self.design[:, used].T).T,
             offset=self.offset + sparse_dot(self.design, offset),
             k_params=basis.shape[1],
@@ -141,7 +144,7 @@ class IndexMoments(Moments):
     def take(self, rows: Array, counts: Array) -> Moments:
         design = np.asfortranarray(self.design[rows])
         shared = self.instruments is self.design
-        return self._altered(
+        return self._copy_with(
             response=self.response[rows],
             design=design,
             instruments=design if shared else np.asfortranarray(self.instruments[rows]),
@@ -178,7 +181,7 @@ class IndexPoint(Point):
             return -1.0
         return self._slopes[0] * self._factors[1] + self._factors[0] * self._slopes[1]
 
-    def _along(self, lam: Array) -> Array:
+    def _index_derivative(self, lam: Array) -> Array:
         return sparse_dot(self.moments.instruments, lam) * self._slope
 
     def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
@@ -186,10 +189,10 @@ class IndexPoint(Point):
         return cross(moments.instruments[:, rows], weights * self._slope, moments.design[:, cols])
 
     def directional(self, lam: Array, cols: Index = ALL) -> Array:
-        return self._along(lam)[:, None] * self.moments.design[:, cols]
+        return self._index_derivative(lam)[:, None] * self.moments.design[:, cols]
 
     def gradient(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
-        return (weights * self._along(lam)) @ self.moments.design[:, cols]
+        return (weights * self._index_derivative(lam)) @ self.moments.design[:, cols]
 
     def slope(self, direction: Array, weights: Array) -> Array:
         change = sparse_dot(self.moments.design, direction) * self._slope
@@ -201,14 +204,14 @@ class IndexPoint(Point):
         if moments.family is None:
             return np.zeros((design.shape[1], design.shape[1]))
         (a, e), (da, de) = self._factors, self._slopes
-        dda, dde = moments.family.bends(self._eta, moments.response)
+        dda, dde = moments.family.second_slopes(self._eta, moments.response)
         bend = dda * e + 2 * da * de + a * dde
         return cross(design, weights * bend * sparse_dot(moments.instruments, lam), design)
 
     def second_order(
         self, lam: Array, first: Array, second: Array, rows: Index, cols: Index
     ) -> tuple[Array, Array]:
-        along, design = self._along(lam), self.moments.design[:, cols]
+        along, design = self._index_derivative(lam), self.moments.design[:, cols]
         mixed = first * self._slope - second * self._factor * along
         return (
             cross(self.moments.instruments[:, rows], mixed, design),
@@ -216,7 +219,6 @@ class IndexPoint(Point):
         )
 
     def spread(self) -> Array:
-        # A rare dummy can have tiny residuals by chance, which would blow its moment up.
         weights = self.moments.weights
         typical = Values(self.moments.instruments).rms(weights) * np.sqrt(weights @ self._factor**2)
-        return np.maximum(super().spread(), 0.25 * typical)
+        return np.maximum(super().spread(), _LEAST_SPREAD * typical)

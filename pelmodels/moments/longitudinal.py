@@ -45,7 +45,7 @@ class LongitudinalMoments(GenericMoments):
         self.family, self.subjects, self.bases = family, subjects, bases
         self.transposed = [basis.T.tocsr() for basis in bases]
         visits = np.arange(len(subjects))
-        self.total = sparse.csr_array((np.ones(len(visits)), (subjects, visits)))
+        self.subject_sums = sparse.csr_array((np.ones(len(visits)), (subjects, visits)))
 
     def at(self, theta: Array) -> Point:
         return LongitudinalPoint(self, theta)
@@ -56,7 +56,7 @@ class LongitudinalMoments(GenericMoments):
     def regression(self, weights: Array) -> Regression:
         by_row = weights[self.subjects]
         scores = (self.response - self.response.mean())[:, None] * self.design
-        count = independent_rows(scores, self.total @ scores) * (by_row > 0).mean()
+        count = independent_rows(scores, self.subject_sums @ scores) * (by_row > 0).mean()
         return Regression(
             self.design, self.response, self.offset, self.family, by_row / by_row.sum(), count
         )
@@ -71,8 +71,11 @@ class LongitudinalPoint(Point):
             self._a, residual = np.ones(len(self._eta)), moments.response - self._eta
         else:
             self._a, residual = moments.family.factors(self._eta, moments.response)
-        self._mixed = [basis @ residual for basis in moments.bases]
-        blocks = [moments.total @ ((self._a * m)[:, None] * moments.design) for m in self._mixed]
+        self._basis_residuals = [basis @ residual for basis in moments.bases]
+        blocks = [
+            moments.subject_sums @ ((self._a * m)[:, None] * moments.design)
+            for m in self._basis_residuals
+        ]
         super().__init__(moments, theta, Values(np.hstack(blocks)))
 
     @cached_property
@@ -90,12 +93,12 @@ class LongitudinalPoint(Point):
 
     def _indices(self, lam: Array) -> list[Array]:
         design = self.moments.design
-        return [sparse_dot(design, block) for block in lam.reshape(len(self._mixed), -1)]
+        return [sparse_dot(design, block) for block in lam.reshape(len(self._basis_residuals), -1)]
 
-    def _along(self, lam: Array) -> Array:
+    def _index_derivative(self, lam: Array) -> Array:
         """The derivative of a subject's λ′g in the index of each of its visits."""
         da, de = self._slopes
-        parts = zip(self._indices(lam), self._mixed, self.moments.transposed, strict=True)
+        parts = zip(self._indices(lam), self._basis_residuals, self.moments.transposed, strict=True)
         terms = [t * da * mixed + de * (basis @ (t * self._a)) for t, mixed, basis in parts]
         return sum(terms[1:], terms[0])
 
@@ -103,7 +106,9 @@ class LongitudinalPoint(Point):
         """The derivative of a∘(M e) along some changes of the index."""
         da, de = self._slopes
         through_residual = self.moments.bases[block] @ (de[:, None] * columns)
-        return (da * self._mixed[block])[:, None] * columns + self._a[:, None] * through_residual
+        return (da * self._basis_residuals[block])[:, None] * columns + self._a[
+            :, None
+        ] * through_residual
 
     def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
         moments = self.moments
@@ -117,15 +122,19 @@ class LongitudinalPoint(Point):
         return result
 
     def directional(self, lam: Array, cols: Index = ALL) -> Array:
-        return self.moments.total @ (self._along(lam)[:, None] * self.moments.design[:, cols])
+        return self.moments.subject_sums @ (
+            self._index_derivative(lam)[:, None] * self.moments.design[:, cols]
+        )
 
     def gradient(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
-        return (weights[self.moments.subjects] * self._along(lam)) @ self.moments.design[:, cols]
+        return (weights[self.moments.subjects] * self._index_derivative(lam)) @ self.moments.design[
+            :, cols
+        ]
 
     def slope(self, direction: Array, weights: Array) -> Array:
         design, by_row = self.moments.design, weights[self.moments.subjects]
         change = sparse_dot(design, direction)[:, None]
-        blocks = range(len(self._mixed))
+        blocks = range(len(self._basis_residuals))
         return np.concatenate([(by_row * self._changes(b, change)[:, 0]) @ design for b in blocks])
 
     def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
@@ -134,9 +143,14 @@ class LongitudinalPoint(Point):
         result = np.zeros((design.shape[1], design.shape[1]))
         if moments.family is None:
             return result
-        (da, de), (dda, dde) = self._slopes, moments.family.bends(self._eta, moments.response)
+        (da, de), (dda, dde) = (
+            self._slopes,
+            moments.family.second_slopes(self._eta, moments.response),
+        )
         for block, t in enumerate(self._indices(lam)):
-            own = t * dda * self._mixed[block] + dde * (moments.transposed[block] @ (t * self._a))
+            own = t * dda * self._basis_residuals[block] + dde * (
+                moments.transposed[block] @ (t * self._a)
+            )
             paired = cross(design, by_row * t * da, moments.bases[block] @ (de[:, None] * design))
             result += cross(design, by_row * own, design) + paired + paired.T
         return result

@@ -7,6 +7,11 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments, unit_columns
 
+# Rows copied at a time into column order, so that both copies stay in the cache.
+_COPY_ROWS = 2048
+# A column whose spread is below this share of its mean is constant, up to rounding.
+_FLAT = 1e-13
+
 
 @dataclass
 class Coordinates:
@@ -54,8 +59,8 @@ def standardised(
 ) -> tuple[Array, Coordinates]:
     """Return columns of unit size, centred if there is a constant, and their coefficients' map."""
     result = np.empty(matrix.shape, order="F")
-    for start in range(0, len(matrix), 2048):
-        result[start : start + 2048] = matrix[start : start + 2048]
+    for start in range(0, len(matrix), _COPY_ROWS):
+        result[start : start + _COPY_ROWS] = matrix[start : start + _COPY_ROWS]
     weights = np.full(len(matrix), 1 / len(matrix)) if weights is None else weights / weights.sum()
     means = np.zeros(matrix.shape[1])
     if constant is not None:
@@ -63,7 +68,7 @@ def standardised(
         means[constant] = 0
         result -= means
     sizes = np.sqrt(np.einsum("i,ij,ij->j", weights, result, result))
-    flat = sizes <= 1e-13 * np.abs(means)
+    flat = sizes <= _FLAT * np.abs(means)
     result[:, flat], sizes[flat] = 0.0, 1.0
     result /= sizes
     coordinates = Coordinates.scaling(1 / sizes)

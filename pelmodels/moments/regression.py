@@ -9,6 +9,9 @@ from pelmodels._types import Array
 from pelmodels.moments.families import Family
 from pelmodels.moments.values import Values
 
+# Gathering columns beats a full product from this width on, if under one in eight is used.
+_SPARSE_WIDTH, _GATHER_COST = 200, 8
+
 
 @dataclass
 class Regression:
@@ -79,10 +82,9 @@ class Regression:
 
 def sparse_dot(matrix: Array, vector: Array) -> Array:
     """Return a product, reading only the columns that count if they are few."""
-    if len(vector) < 200:
-        return matrix @ vector
-    used = np.flatnonzero(vector)
-    return matrix[:, used] @ vector[used] if 8 * len(used) < len(vector) else matrix @ vector
+    if len(vector) >= _SPARSE_WIDTH and _GATHER_COST * np.count_nonzero(vector) < len(vector):
+        return matrix[:, vector != 0] @ vector[vector != 0]
+    return matrix @ vector
 
 
 def independent_rows(scores: Array, by_cluster: Array) -> float:

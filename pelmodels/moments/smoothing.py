@@ -10,6 +10,10 @@ from pelmodels.moments.base import Moments
 from pelmodels.moments.wrappers import RowMap
 
 KERNELS = ("truncated", "bartlett")
+# Andrews' limit on an autocorrelation, near which the bandwidth would explode.
+_MOST_CORRELATION = 0.97
+# A window of 2m + 1 rows then takes at most a quarter of the series.
+_ROWS_PER_LAG = 8
 
 
 def kernel_weights(kernel: str, bandwidth: float) -> Array:
@@ -43,7 +47,7 @@ def automatic_bandwidth(values: Array, kernel: str) -> float:
     centred = values - values.mean(axis=0)
     squares = np.einsum("ij,ij->j", centred, centred)
     rho = np.einsum("ij,ij->j", centred[1:], centred[:-1])[squares > 0] / squares[squares > 0]
-    rho = np.clip(np.append(rho, 0.0) if rho.size == 0 else rho, -0.97, 0.97)
+    rho = np.clip(rho if rho.size else [0.0], -_MOST_CORRELATION, _MOST_CORRELATION)
     weights, nobs = ((1 + rho) / (1 - rho)) ** 2, len(values)
     if kernel == "truncated":
         alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=weights)
@@ -51,4 +55,4 @@ def automatic_bandwidth(values: Array, kernel: str) -> float:
     else:
         alpha = np.average((2 * rho / (1 - rho) ** 2) ** 2, weights=weights)
         bandwidth = 2.6614 * (alpha * nobs) ** (1 / 5) / 2
-    return float(np.clip(bandwidth, 0, nobs // 8))
+    return float(np.clip(bandwidth, 0, nobs // _ROWS_PER_LAG))

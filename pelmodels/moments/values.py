@@ -5,11 +5,11 @@ import numpy as np
 from pelmodels._types import Array, Index
 
 # Cells in a block of rows: a block and its scaled copy should stay in the L2 cache.
-_BLOCK = 1 << 15
+_BLOCK_CELLS = 1 << 15
 
 
 def _blocks(nobs: int, width: int) -> list[slice]:
-    height = max(_BLOCK // max(width, 1), 1024)
+    height = max(_BLOCK_CELLS // max(width, 1), 1024)
     return [slice(start, start + height) for start in range(0, nobs, height)]
 
 
@@ -17,7 +17,7 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
     """Return A′ diag(w) B, with no temporary as large as the data."""
     if right.shape[1] > left.shape[1]:
         return cross(right, weights, left).T
-    if right.size <= 2 * _BLOCK:
+    if right.size <= 2 * _BLOCK_CELLS:
         return left.T @ (weights[:, None] * right)
     total = np.zeros((left.shape[1], right.shape[1]))
     for rows in _blocks(*left.shape):
@@ -27,7 +27,7 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
 
 def gram(matrix: Array, roots: Array) -> Array:
     """Return A′ diag(roots²) A, by symmetric rank-k updates."""
-    if matrix.size <= 2 * _BLOCK:
+    if matrix.size <= 2 * _BLOCK_CELLS:
         scaled = roots[:, None] * matrix
         return scaled.T @ scaled
     total = np.zeros((matrix.shape[1], matrix.shape[1]))

@@ -33,15 +33,15 @@ class Wrapper(GenericMoments):
     def __init__(self, inner: Moments) -> None:
         self.k_moments, self.k_params = inner.k_moments, inner.k_params
         self.weights, self.size, self.traits = inner.weights, inner.size, inner.traits
-        self._hold(inner)
+        self._set_inner(inner)
 
-    def _hold(self, inner: Moments) -> None:
+    def _set_inner(self, inner: Moments) -> None:
         self.inner, self.units = inner, inner.units
         self.traits = replace(inner.traits, owners=None, means=False)
 
     def calibrated(self, theta: Array) -> Moments:
         twin = copy.copy(self)
-        twin._hold(self.inner.calibrated(theta))
+        twin._set_inner(self.inner.calibrated(theta))
         return twin
 
 
@@ -90,7 +90,7 @@ class RowMap(Wrapper):
         self.matrix, self.transposed = sparse.csr_array(matrix), sparse.csr_array(matrix.T)
         self.weights, self.size = weights, size
 
-    def _hold(self, inner: Moments) -> None:
+    def _set_inner(self, inner: Moments) -> None:
         # A map of the rows leaves each parameter its own moment.
         self.inner, self.units = inner, inner.units
         self.traits = replace(inner.traits, overlapping=self.traits.overlapping)
@@ -109,18 +109,18 @@ class RowMap(Wrapper):
         inner = self.transposed @ weights
         return self.inner.regression(inner / inner.sum())
 
-    def _around(self, inner: Moments) -> Moments:
+    def _with_inner(self, inner: Moments) -> Moments:
         twin = copy.copy(self)
-        twin._hold(inner)
+        twin._set_inner(inner)
         twin.k_moments, twin.k_params = inner.k_moments, inner.k_params
         return twin
 
     # Maps of the columns commute with maps of the rows, and are cheaper further in.
     def combine(self, which: Array) -> Moments:
-        return self._around(self.inner.combine(which))
+        return self._with_inner(self.inner.combine(which))
 
     def restrict(self, offset: Array, basis: Array) -> Moments:
-        return self._around(self.inner.restrict(offset, basis))
+        return self._with_inner(self.inner.restrict(offset, basis))
 
 
 class RowPoint(WrappedPoint):
@@ -193,8 +193,8 @@ class Restricted(Wrapper):
         super().__init__(inner)
         self.k_params = basis.shape[1]
 
-    def _hold(self, inner: Moments) -> None:
-        super()._hold(inner)
+    def _set_inner(self, inner: Moments) -> None:
+        super()._set_inner(inner)
         self.units = 1 / np.abs(self.basis / inner.units[self.used, None]).max(axis=0, initial=0)
 
     def _full(self, theta: Array) -> Array:
