@@ -1,5 +1,6 @@
-"""Criteria that rank the levels of a path, and the folds of cross-validation."""
+"""Information criteria, and the choice among the steps of a path."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.moments.values import generic_numbers
+from pelmodels.solvers.outer import Solution
+from pelmodels.solvers.settings import FEW_ROWS, Step, trustworthy
 
 CRITERIA = ("abic", "bic", "aic", "ebic", "gcv", "cv")
 
@@ -31,6 +34,38 @@ def first_minimum(scores: Array) -> int:
     return int(np.argmax(scores <= best + 1e-7 * abs(best))) if np.isfinite(best) else 0
 
 
+def step_of(solution: Solution, theta: Array, score: float, share: float = FEW_ROWS) -> Step:
+    """Return the row of the path for a solution."""
+    objective, state = solution.objective, solution.state
+    return Step(
+        objective.penalty.level if objective.penalty else 0.0,
+        objective.moment_penalty.level if objective.moment_penalty else 0.0,
+        theta,
+        len(state.dual.lam[state.dual.active]),
+        state.statistic,
+        solution.converged,
+        trustworthy(solution, share),
+        score,
+    )
+
+
+def choose(steps: list[Step]) -> int:
+    """Return the best step that can be trusted, or failing that the best of any."""
+    scores = np.nan_to_num([step.score for step in steps], nan=np.inf, posinf=np.inf)
+    for allowed in ([s.usable for s in steps], [s.converged for s in steps]):
+        if any(allowed):
+            ranked = np.where(allowed, scores, np.inf)
+            return first_minimum(ranked) if np.isfinite(ranked.min()) else allowed.index(True)
+    return first_minimum(scores)
+
+
+def unless_unranked(chosen: Solution, steps: list[Step]) -> Solution:
+    """Return the chosen fit, as a failure if no step had a score to be chosen by."""
+    if chosen.converged and len(steps) > 1 and not any(step.score < math.inf for step in steps):
+        return dataclasses.replace(chosen, outcome="unranked")
+    return chosen
+
+
 def canonical_order(moments: Moments, theta: Array) -> Array:
     """Order the rows by their content, so that what is drawn for a row ignores its position."""
     if moments.traits.overlapping:
@@ -40,16 +75,3 @@ def canonical_order(moments: Moments, theta: Array) -> Array:
     shares = (2 + generic_numbers(len(sizes))) / np.where(sizes > 0, sizes, 1) ** 2
     key = np.einsum("ij,ij,j->i", values.base, values.base, shares)
     return np.argsort(key if values.factor is None else key * values.factor**2, kind="stable")
-
-
-def folds(moments: Moments, theta: Array, count: int, rng: np.random.Generator) -> list[Array]:
-    """Return a mask of the held-out rows of each fold; runs of rows for a time series."""
-    labels = np.arange(moments.nobs) * count // moments.nobs
-    if not moments.traits.overlapping:
-        labels[canonical_order(moments, theta)] = rng.permutation(labels)
-    return [labels == fold for fold in range(count)]
-
-
-def part(moments: Moments, mask: Array) -> Moments:
-    """Return the moments of some rows."""
-    return moments.take(np.flatnonzero(mask), moments.weights[mask] * moments.size)

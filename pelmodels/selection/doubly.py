@@ -11,15 +11,16 @@ from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.moments.regression import Regression
 from pelmodels.parallel import Runner
-from pelmodels.selection import criteria, pilot
+from pelmodels.selection import criteria, folds, pilot
+from pelmodels.selection.criteria import choose, step_of, unless_unranked
 from pelmodels.selection.lasso import LassoPath
-from pelmodels.selection.path import choose, limit_support, step_of, support_of, with_level
+from pelmodels.selection.minima import limit_support
 from pelmodels.selection.surrogate import misfits, moment_units
 from pelmodels.solvers.objective import Objective, State
 from pelmodels.solvers.outer import Solution, minimize
 from pelmodels.solvers.plain import check_design, separated, unreduced
 from pelmodels.solvers.settings import Estimate, Method, Step, Tuning, trustworthy
-from pelmodels.solvers.terms import PenaltyTerm
+from pelmodels.solvers.terms import PenaltyTerm, support_of
 
 # The automatic grids, in units of √(log p / n) and √(log r / n). Noise alone takes the largest
 # standardised mean of a moment to about 1.4 of the latter.
@@ -29,6 +30,10 @@ _UNANCHORED_LEVELS = np.array([1.4, 1.0, 0.7, 0.5])
 # For prediction: levels on θ, and levels on λ in units of the one that a lasso pilot just meets.
 _GENTLE_LEVELS = np.array([0.01, 0.04])
 _SHRINKING_LEVELS = np.array([1.001, 0.85])
+# A cross-validated pilot goes down to a hundredth of the top level, as glmnet does for p > n.
+_PILOT_LEVELS = 36
+# Terms whose price a higher level may add to twice the first statistic, and still be chosen.
+_SPARE_TERMS = 3
 
 # An objective with its level on λ, and the levels on θ to try in it.
 Line = tuple[Objective, Array]
@@ -92,7 +97,7 @@ def _search(
         for j, (objective, levels) in enumerate(lines):
             state, control = _feasible_start(objective, theta, method), method.control
             for k, level in enumerate(levels):
-                solution = minimize(with_level(objective, level), state, control)
+                solution = minimize(objective.at_level(level), state, control)
                 advance(1)
                 if (
                     automatic
@@ -104,9 +109,10 @@ def _search(
                 solutions[j, k] = limit_support(solution, tuning.max_nonzero, method.control)
                 state = solution.state if trustworthy(solution) else state
                 if automatic and k == 0:
-                    # No criterion pays this much for dropping a few terms.
                     price = criteria.complexity("ebic", 1, objective.moments.size, len(theta))
-                    control = dataclasses.replace(control, ceiling=2 * state.statistic + 3 * price)
+                    control = dataclasses.replace(
+                        control, ceiling=2 * state.statistic + _SPARE_TERMS * price
+                    )
     return solutions
 
 
@@ -139,14 +145,14 @@ class _Validation:
     def choose_pilot(self, regression: Regression) -> Array:
         """For prediction, the pilot is a cross-validated lasso: EBIC keeps too few terms."""
         path = LassoPath(regression, self.tuning.factors, self.start)
-        levels = path.levels(36)
+        levels = path.levels(_PILOT_LEVELS)
         losses = self.tuning.runner.map(partial(self._lasso_losses, levels), self.masks, "folds")
         best = criteria.first_minimum(np.sum(losses, axis=0))
         self.pilot_level = float(levels[best])
         return self._lasso(path, self.pilot_level)
 
     def _lasso(self, path: LassoPath, level: float) -> Array:
-        levels = path.levels(36)
+        levels = path.levels(_PILOT_LEVELS)
         return [path.null, *path.walk([*levels[levels > level][::2], level])][-1]
 
     def _regression(self, mask: Array) -> Regression:
@@ -168,7 +174,7 @@ class _Validation:
 
     def losses(self, units: Array, mask: Array) -> dict[tuple[int, int], float]:
         """Return the held-out loss at each place of the grid that could be fitted."""
-        training, lasso = criteria.part(self.moments, ~mask), self.pilot_level is not None
+        training, lasso = folds.part(self.moments, ~mask), self.pilot_level is not None
         if self.pilot_level is None:
             search = pilot.PilotSearch(self.tuning.factors, "ebic", self.tuning.max_nonzero)
             training, theta = search.run(training, self.start)
@@ -241,7 +247,7 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
         check_design(regression, start, np.flatnonzero(tuning.factors == 0))
     validation = None
     if criterion == "cv":
-        masks = criteria.folds(moments, start, tuning.folds, tuning.rng)
+        masks = folds.held_out_masks(moments, start, tuning.folds, tuning.rng)
         validation = _Validation(moments, start, method, tuning, masks)
     if validation is not None and regression is not None:
         theta = validation.choose_pilot(regression)
@@ -266,4 +272,4 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
         solution = dataclasses.replace(solution, outcome="maxiter")
     if separated(regression, solution.state.theta, np.flatnonzero(solution.state.theta)):
         solution.outcome = "separated"
-    return Estimate(unreduced(moments, theta), solution, steps, criterion)
+    return Estimate(unreduced(moments, theta), unless_unranked(solution, steps), steps, criterion)

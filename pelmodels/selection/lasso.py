@@ -11,6 +11,16 @@ from pelmodels.solvers.linalg import firm_cholesky, half_solve, independent_colu
 from pelmodels.solvers.quasi_likelihood import descend, refit
 from pelmodels.solvers.sparse_inner import violators
 
+# Columns that may enter at once: more would mostly leave again.
+_MOST_ENTERING = 15
+# The search prunes a lasso's support whenever it has grown by this factor, and improves the best
+# few results. Neighbouring supports nearly always end at the same place.
+_GROWTH, _LEADERS = 1.3, 3
+# The lasso that feeds it goes down to 0.3% of the top level, in this many steps of this ratio.
+_SEARCH_LEVELS = 26, 0.8
+# Larger nested models to refit without a gain, where the quadratic model is not exact.
+_MOST_MISSES = 3
+
 
 class LassoPath:
     """The lasso on standardised columns, from the largest useful level down.
@@ -46,7 +56,11 @@ class LassoPath:
             design, residual = self.regression.working(theta)
             inside = self.free | (theta != 0)
             entering = violators(
-                design.mean(residual), slopes * (1 + 1e-6), ~inside & self.usable, self.lengths, 15
+                design.mean(residual),
+                slopes * (1 + 1e-6),
+                ~inside & self.usable,
+                self.lengths,
+                _MOST_ENTERING,
             )
             if entering.size == 0 and not first:
                 break
@@ -117,8 +131,8 @@ class SubsetSearch:
         place = len(scores) - 1 - int(np.argmin(scores[::-1]))
         best = self._fit(nested[place], full)
         # Outside least squares the quadratic model underrates large coefficients, so look back.
-        misses = 0 if self.regression.family is not None else 3
-        while misses < 3 and (place := place - 1) >= 0:
+        misses = 0 if self.regression.family is not None else _MOST_MISSES
+        while misses < _MOST_MISSES and (place := place - 1) >= 0:
             trial = self._fit(nested[place], best[2])
             best, misses = (trial, 0) if trial[0] < best[0] - 1e-6 else (best, misses + 1)
         return best
@@ -155,11 +169,11 @@ class SubsetSearch:
         path = self.path
         found = [self._fit(np.flatnonzero(path.free), path.null)]
         size = self.fixed
-        for theta in path.walk(path.levels(26, 0.8)):
+        for theta in path.walk(path.levels(*_SEARCH_LEVELS)):
             support = np.flatnonzero((theta != 0) | path.free)
-            if len(support) > 1.3 * size:
+            if len(support) > _GROWTH * size:
                 found.append(self._prune(support, theta))
                 size = len(support)
         distinct = {item[1].tobytes(): item for item in found}
-        leaders = sorted(distinct.values(), key=lambda item: round(item[0], 6))[:3]
+        leaders = sorted(distinct.values(), key=lambda item: round(item[0], 6))[:_LEADERS]
         return min(map(self._improve, leaders), key=lambda item: round(item[0], 6))[2]

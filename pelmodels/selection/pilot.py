@@ -16,6 +16,12 @@ from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.quasi_likelihood import refit
 from pelmodels.solvers.reduction import RANK_TOL
 
+# The most terms per row: where the variance of the moments must be estimated beside them, and in
+# the first fit, which only has to give residuals near the true ones.
+_LARGEST_SHARE, _GENEROUS_SHARE = 1 / 3, 1 / 6
+# Rounds of linearising and selecting; the support repeats after two or three as a rule.
+_MOST_ROUNDS = 8
+
 
 def first_stage(instruments: Array, regressor: Array, weights: Array, included: Array) -> Stage:
     """Select the instruments of a regressor by EBIC, and keep at least one excluded one."""
@@ -114,7 +120,7 @@ class PilotSearch:
     def run(self, moments: Moments, start: Array) -> tuple[Moments, Array]:
         """Return the moments, calibrated at the pilot, and the pilot."""
         if moments.traits.means:
-            return moments, self._threshold(moments, start)
+            return moments, self._largest_means(moments, start)
         if (regression := moments.regression(moments.weights)) is not None:
             theta = self._subset(regression, start, moments.size)
             if regression.first_stages is not None:
@@ -123,8 +129,8 @@ class PilotSearch:
         regression = surrogate(moments, start)
         seen: dict[bytes, Array] = {}
         scores = regression.dispersion is None
-        theta = start if scores else self._generous(moments, regression, start)
-        for _ in range(8):
+        theta = start if scores else self._overfit(moments, regression, start)
+        for _ in range(_MOST_ROUNDS):
             if theta is not start:
                 moments = moments.calibrated(theta)
                 regression = surrogate(moments, theta)
@@ -145,19 +151,19 @@ class PilotSearch:
     def _subset(self, regression: Regression, start: Array, size: float) -> Array:
         path = LassoPath(regression, self.factors, start)
         if regression.dispersion is not None:
-            path.largest = min(path.largest, int(path.free.sum() + size / 3))
+            path.largest = min(path.largest, int(path.free.sum() + size * _LARGEST_SHARE))
         return SubsetSearch(path, self.criterion, size, self.most).run()
 
-    def _generous(self, moments: Moments, regression: Regression, start: Array) -> Array:
+    def _overfit(self, moments: Moments, regression: Regression, start: Array) -> Array:
         """Fit too many terms, so that the first weights come from residuals near the true ones."""
         path = LassoPath(regression, self.factors, start)
-        most = int(path.free.sum() + moments.size / 6)
+        most = int(path.free.sum() + moments.size * _GENEROUS_SHARE)
         theta = [path.null, *path.walk(path.levels(), min(most, moments.k_moments))][-1]
         support = np.flatnonzero((theta != 0) | path.free)
         fitted = own_fit(moments, np.where(start != 0, start, theta), support)
         return fitted if moments.at(fitted).values.finite() else start
 
-    def _threshold(self, moments: Moments, start: Array) -> Array:
+    def _largest_means(self, moments: Moments, start: Array) -> Array:
         point, weights = moments.at(start), moments.weights
         means = start - point.values.mean(weights) / point.slope(np.ones(len(start)), weights)
         at_zero = moments.at(np.zeros(len(start))).values

@@ -7,6 +7,9 @@ from pelmodels.moments.base import Moments, Point
 from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import generic_numbers
 
+# With this many zeros, the median of their scores against that of χ²(1) measures the dispersion.
+_ENOUGH_ZEROS, _CHI2_MEDIAN = 20, 0.455
+
 
 def moment_units(point: Point) -> Array:
     """Return the standard deviation of each moment, or one if it has none."""
@@ -65,10 +68,10 @@ def _linearized(point: Point) -> Regression:
         noise.sum(axis=0)[lengths > 0] @ (1 / lengths[lengths > 0]) / max((lengths > 0).sum(), 1)
     )
     zeros = (theta == 0) & (lengths > 0)
-    if zeros.sum() >= 20:
+    if zeros.sum() >= _ENOUGH_ZEROS:
         # With more moments than rows the sample misses most directions of their variance.
         scores = moments.size * (residual @ design[:, zeros]) ** 2 / lengths[zeros]
-        dispersion = max(dispersion, np.median(scores) / 0.455)
+        dispersion = max(dispersion, np.median(scores) / _CHI2_MEDIAN)
     dispersion *= moments.size / max(moments.size - np.count_nonzero(theta), moments.size / 2)
     count = len(residual)
     return Regression(

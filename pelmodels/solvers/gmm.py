@@ -7,14 +7,24 @@ from pelmodels.moments.base import Moments
 from pelmodels.moments.values import Values
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 
+# Ridges on Ω, relative to its diagonal: one that only survives redundant moments, and one that
+# ignores the correlations.
+START_RIDGE, DIAGONAL_RIDGE = 1e-10, 1e3
+# The share of the mean squared residual added to each: a small residual would otherwise earn its
+# row more weight, and so shrink further at the next step.
+_RESIDUAL_FLOOR = 0.05
+# New weights no longer matter once a step moves ḡ by less than this, in squared units of Ω.
+_SETTLED = 0.01
+
 
 def whitener(moments: Moments, theta: Array, ridge: float) -> Array:
     """Return the Cholesky factor of about Ω(θ), with a ridge relative to its diagonal."""
     values = moments.at(theta).values
     if values.factor is not None:
-        # A small residual would earn its row more weight, and so shrink further at the next step.
         squares = values.factor**2
-        values = Values(values.base, np.sqrt(squares + 0.05 * (moments.weights @ squares)))
+        values = Values(
+            values.base, np.sqrt(squares + _RESIDUAL_FLOOR * (moments.weights @ squares))
+        )
     second = values.gram(moments.weights)
     second[np.diag_indices_from(second)] *= 1 + ridge
     return firm_cholesky(second)
@@ -57,6 +67,6 @@ def iterated_gmm(moments: Moments, theta: Array, ridge: float = 0.0) -> Array:
         before, theta = theta, weighted_gmm(moments, theta, factor)
         means = [moments.at(x).values.mean(moments.weights) for x in (before, theta)]
         change = half_solve(factor, means[1] - means[0])
-        if not change @ change > 0.01:
+        if not change @ change > _SETTLED:
             break
     return theta

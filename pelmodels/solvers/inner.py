@@ -14,6 +14,10 @@ from pelmodels.solvers.linalg import firm_cholesky, solve
 MAX_STEPS = 200
 # Bounds on the squared Newton decrement, which is twice the error of Q.
 SOLVED, ROUNDING = 1e-20, 1e-12
+# The share of its predicted gain that a step must achieve, by Armijo's rule.
+ARMIJO = 1e-4
+# A row with a larger λ′g has a probability that only the edge of the hull explains.
+_EDGE = 1e5
 
 Status = Literal["solved", "hull", "stalled"]
 
@@ -59,8 +63,11 @@ def curvature(values: Values, divergence: Divergence, first: Array, second: Arra
     return matrix
 
 
-def _reuse_while(values: Values) -> float:
-    """Return the rate of convergence at which a new factor begins to pay for itself."""
+def _break_even_rate(values: Values) -> float:
+    """Return the rate of convergence at which a new factor begins to pay for itself.
+
+    The cost is that of a new factor over that of a step, each an overhead plus its flops.
+    """
     nobs, width = values.shape
     cost = (5e4 + nobs * width * (2 + width / 6)) / (2e5 + nobs * (20 + 2 * width))
     return math.exp(-9 / (1 + 2 * cost))
@@ -103,7 +110,7 @@ def solve_dual(
     dual = None if lam is None else evaluate(lam, values.dot(lam))
     if dual is None or not dual.value >= -1e-3:
         dual, factor = evaluate(np.zeros(values.shape[1]), np.zeros(len(weights))), None
-    watch_hull, reuse = divergence.needs_hull and ridge is None, _reuse_while(values)
+    watch_hull, reuse = divergence.needs_hull and ridge is None, _break_even_rate(values)
     pairs: list[tuple[Array, Array, float]] = []
     last, taken = math.inf, None
     for _ in range(MAX_STEPS):
@@ -135,7 +142,7 @@ def solve_dual(
             )
         change, length = values.dot(step), 1.0
         trial = evaluate(dual.lam + step, dual.v + change)
-        while not trial.value >= dual.value + 1e-4 * length * decrement - 1e-14:
+        while not trial.value >= dual.value + ARMIJO * length * decrement - 1e-14:
             length *= 0.3
             if length < 1e-14:
                 return _given_up(dual, watch_hull)
@@ -149,7 +156,7 @@ def solve_dual(
 
 def _given_up(dual: Dual, watch_hull: bool) -> Dual:
     """Rounding ends the run along a face of the hull before λ is large enough to prove it."""
-    return dual.failed("hull" if watch_hull and dual.v.max() > 1e5 else "stalled")
+    return dual.failed("hull" if watch_hull and dual.v.max() > _EDGE else "stalled")
 
 
 def _separates(divergence: Divergence, dual: Dual, weights: Array) -> bool:

@@ -30,6 +30,10 @@ class Objective:
     def replace(self, **changes: object) -> "Objective":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
+    def at_level(self, level: float) -> "Objective":
+        assert self.penalty is not None
+        return self.replace(penalty=self.penalty.at_level(level))
+
     def keep(self, params: Array) -> "Objective":
         """Return the objective of some parameters, with the others at zero."""
         penalty = None if self.penalty is None else self.penalty.on(params)

@@ -7,17 +7,25 @@ from typing import Literal
 import numpy as np
 
 from pelmodels._types import Array
+from pelmodels.solvers.inner import ARMIJO
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, solve
 from pelmodels.solvers.objective import Expansion, Objective, State
 from pelmodels.solvers.quadratic import Constraints, solve_quadratic
 from pelmodels.solvers.sparse_inner import violators
 from pelmodels.solvers.terms import PenaltyTerm
 
-Outcome = Literal["converged", "maxiter", "stalled", "hull", "diverged", "separated", "abandoned"]
+Outcome = Literal[
+    "converged", "maxiter", "stalled", "hull", "diverged", "separated", "abandoned", "unranked"
+]
 
 # A step of this many standard errors that no longer shrinks is rounding, not a failure.
 _ROUNDING = 1e-4
+# Newton's method needs far fewer steps than this, except along a valley.
 PATIENCE = 40
+# Ridges on λ, in units of Ω, from one that acts like GMM to one that hardly acts.
+_HULL_RIDGES = (1.0, 3e-2, 1e-3, 3e-5, 1e-6)
+# Levenberg's damping starts where it barely shortens a step, and gives up where none is left.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,7 @@ def _enter_hull(objective: Objective, state: State, constraints: Constraints | N
     if not state.point.values.finite() or objective.moment_penalty is not None:
         return state
     theta, lam = state.theta, None
-    for strength in (1.0, 3e-2, 1e-3, 3e-5, 1e-6):
+    for strength in _HULL_RIDGES:
         second = objective.moments.at(theta).values.gram(objective.moments.weights)
         ridge = strength * (second + 1e-10 * np.diag(second.diagonal()))
         relaxed = objective.replace(penalty=None, ridge=ridge)
@@ -103,9 +111,12 @@ class _Newton:
     def run(self, state: State) -> Solution:
         objective, control = self.objective, self.control
         size, last, iterations = objective.moments.size, math.inf, 0
-        survey, slow = objective.moments.traits.cheap_jacobian, min(control.rival, control.ceiling)
+        check_zeros, late_ceiling = (
+            objective.moments.traits.cheap_jacobian,
+            min(control.rival, control.ceiling),
+        )
         while True:
-            cols = self._working_set(state, survey)
+            cols = self._working_set(state, check_zeros)
             if cols.size == 0:
                 local, target, distance = None, state.theta[cols], 0.0
             else:
@@ -122,10 +133,10 @@ class _Newton:
                 if self.damping > 0:
                     self.damping, last = 0.0, math.inf
                     iterations += 1
-                elif survey or objective.penalty is None:
+                elif check_zeros or objective.penalty is None:
                     return Solution(objective, state, "converged", iterations)
                 else:
-                    survey, last = True, math.inf
+                    check_zeros, last = True, math.inf
                 continue
             if iterations >= control.maxiter:
                 return Solution(objective, state, "maxiter", iterations)
@@ -133,22 +144,22 @@ class _Newton:
             assert local is not None
             trial = self._search(state, cols, local, target, distance)
             if trial is None:
-                if self.damping > 1e6:
+                if self.damping > _MOST_DAMPING:
                     return Solution(objective, state, "stalled", iterations)
-                self.damping = max(100 * self.damping, 1e-4)
+                self.damping = max(100 * self.damping, _LEAST_DAMPING)
                 self.memory = self.inherited = state.learnt = None
                 continue
-            state, last, survey = trial, distance, objective.moments.traits.cheap_jacobian
-            if state.statistic > (control.ceiling if iterations < PATIENCE else slow):
+            state, last, check_zeros = trial, distance, objective.moments.traits.cheap_jacobian
+            if state.statistic > (control.ceiling if iterations < PATIENCE else late_ceiling):
                 return Solution(objective, state, "abandoned", iterations)
 
-    def _working_set(self, state: State, survey: bool) -> Array:
-        """The nonzero parameters, and on a survey the zeros that violate their condition."""
+    def _working_set(self, state: State, check_zeros: bool) -> Array:
+        """The nonzero parameters, and if asked the zeros that violate their condition."""
         penalty = self.objective.penalty
         if penalty is None or self.constraints is not None:
             return np.arange(len(state.theta))
         free = (state.theta != 0) | (penalty.factors == 0)
-        if survey and not free.all():
+        if check_zeros and not free.all():
             slopes = penalty.slopes(state.theta)
             most = 10 + int(free.sum())
             free[violators(state.gradient(), slopes, ~free, penalty.scales, most)] = True
@@ -222,11 +233,11 @@ class _Newton:
             theta[cols] = target if length == 1 else theta[cols] + length * step
             lam[state.dual.active] += length * (local.tangent @ step)
             trial = objective.evaluate(theta, lam, state.factor)
-            if objective.total(trial) <= current - 1e-4 * length * gain + slack:
+            if objective.total(trial) <= current - ARMIJO * length * gain + slack:
                 if length == 1:
                     self.damping = self.damping / 10 if self.damping > 1e-7 else 0.0
                 elif length < 0.2:
-                    self.damping = max(3 * self.damping, 1e-4)
+                    self.damping = max(3 * self.damping, _LEAST_DAMPING)
                 return trial
         return None
 

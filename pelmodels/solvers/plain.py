@@ -9,7 +9,7 @@ from pelmodels._types import Array
 from pelmodels.exceptions import IdentificationError
 from pelmodels.moments.base import Moments
 from pelmodels.moments.regression import Regression
-from pelmodels.solvers.gmm import iterated_gmm
+from pelmodels.solvers.gmm import DIAGONAL_RIDGE, START_RIDGE, iterated_gmm
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.outer import Solution, minimize
 from pelmodels.solvers.quasi_likelihood import refit
@@ -21,6 +21,12 @@ from pelmodels.solvers.reduction import (
     whitened_jacobian,
 )
 from pelmodels.solvers.settings import Estimate, Method
+
+# A row with less than this share of the largest information has lost its weight.
+_FAINT = 1e-7
+# A fit that took more steps than Newton's method needs near a minimum, and ended this far from its
+# start in squared units of Ω, has run off.
+_QUICK_STEPS, _FAR_AWAY = 6, 1e8
 
 
 class Unidentified(IdentificationError):
@@ -56,7 +62,7 @@ def separated(regression: Regression | None, theta: Array, support: Array) -> bo
     assert design.factor is not None
     counted = regression.weights > 0
     information = design.factor[counted] ** 2 / regression.weights[counted]
-    faint = ~(information > 1e-7 * max(np.nanmax(information), regression.family.counts * 0.01))
+    faint = ~(information > _FAINT * max(np.nanmax(information), regression.family.counts * 0.01))
     if not faint.any() or not np.isfinite(residual).all():
         return bool(faint.any())
     columns = regression.design[counted][:, support]
@@ -106,11 +112,11 @@ def _starts(moments: Moments, start: Array) -> Iterator[Array]:
     hold the iteration there. So some of the estimates ignore them.
     """
     if moments.traits.linear:
-        yield iterated_gmm(moments, start, 1e-10)
-    rough = iterated_gmm(moments, start, 1e3)
-    yield iterated_gmm(moments, rough, 1e-10)
+        yield iterated_gmm(moments, start, START_RIDGE)
+    rough = iterated_gmm(moments, start, DIAGONAL_RIDGE)
+    yield iterated_gmm(moments, rough, START_RIDGE)
     if not moments.traits.linear:
-        yield iterated_gmm(moments, start, 1e-10)
+        yield iterated_gmm(moments, start, START_RIDGE)
     yield rough
 
 
@@ -154,7 +160,7 @@ def _check_rank(reduction: Reduction, theta: Array) -> None:
 def _diverged(solution: Solution, reduction: Reduction) -> bool:
     """Whether the steps only became small because the objective is flat far away."""
     moments, theta = reduction.moments, solution.state.theta
-    if solution.iterations <= 6:
+    if solution.iterations <= _QUICK_STEPS:
         return False
     far = whitened_jacobian(moments, reduction.theta) @ (theta - reduction.theta)
-    return not far @ far < 1e8 or unidentified(whitened_jacobian(moments, theta)).size > 0
+    return not far @ far < _FAR_AWAY or unidentified(whitened_jacobian(moments, theta)).size > 0

@@ -110,6 +110,11 @@ def effective_share(solution: Solution) -> float:
     return float(1 / (probabilities @ (probabilities / objective.moments.weights)))
 
 
-def trustworthy(solution: Solution, least_share: float = FEW_ROWS) -> bool:
+def least_share(reference: Solution) -> float:
+    """A misspecified model leans on few rows at every level; only more of that is a collapse."""
+    return min(FEW_ROWS, effective_share(reference) / 2)
+
+
+def trustworthy(solution: Solution, share: float = FEW_ROWS) -> bool:
     """Whether a solution converged, and describes more than a few rows."""
-    return solution.converged and effective_share(solution) >= least_share
+    return solution.converged and effective_share(solution) >= share

@@ -8,9 +8,12 @@ from pelmodels._types import Array
 from pelmodels.divergences import Divergence
 from pelmodels.moments.regression import sparse_dot
 from pelmodels.moments.values import Values
-from pelmodels.solvers.inner import MAX_STEPS, ROUNDING, SOLVED, Dual, curvature
+from pelmodels.solvers.inner import ARMIJO, MAX_STEPS, ROUNDING, SOLVED, Dual, curvature
 from pelmodels.solvers.quadratic import solve_quadratic
 from pelmodels.solvers.terms import PenaltyTerm
+
+# Moments that may enter at once: correlated ones violate together, and few of them stay.
+_MOST_ENTERING = 8
 
 
 def violators(gradient: Array, slopes: Array, outside: Array, scales: Array, most: int) -> Array:
@@ -44,7 +47,7 @@ def solve_sparse_dual(
             costless = dual.v.min() >= 0 and not slopes[free].any()
             if costless or divergence.unbounded(dual.value, dual.v, weights):
                 return dual.failed("hull")
-        entering = violators(gradient, slopes, ~free, term.scales, 8)
+        entering = violators(gradient, slopes, ~free, term.scales, _MOST_ENTERING)
         dual.active = np.flatnonzero(free)
         working = np.concatenate([dual.active, entering])
         if working.size == 0:
@@ -66,7 +69,7 @@ def solve_sparse_dual(
             lam = dual.lam.copy()
             lam[working] = target if length == 1 else now + length * step
             trial = evaluate(lam)
-            if trial.value >= dual.value + 1e-4 * length * decrement - 1e-14:
+            if trial.value >= dual.value + ARMIJO * length * decrement - 1e-14:
                 break
         else:
             break

@@ -39,3 +39,10 @@ class PenaltyTerm:
         """Return the second derivative in each |xₖ|."""
         levels = self.level * self.factors
         return self.scales**2 * self.penalty.second_derivative(self.scales * np.abs(x), levels)
+
+
+def support_of(theta: Array, term: PenaltyTerm | None) -> Array:
+    """Return the parameters that are nonzero or unpenalized."""
+    if term is None or term.level == 0:
+        return np.arange(len(theta))
+    return np.flatnonzero((theta != 0) | (term.factors == 0))

@@ -1,0 +1,22 @@
+"""The folds of cross-validation, drawn so that they ignore the order of the rows."""
+
+import numpy as np
+
+from pelmodels._types import Array
+from pelmodels.moments.base import Moments
+from pelmodels.selection.criteria import canonical_order
+
+
+def held_out_masks(
+    moments: Moments, theta: Array, count: int, rng: np.random.Generator
+) -> list[Array]:
+    """Return a mask of the held-out rows of each fold; runs of rows for a time series."""
+    labels = np.arange(moments.nobs) * count // moments.nobs
+    if not moments.traits.overlapping:
+        labels[canonical_order(moments, theta)] = rng.permutation(labels)
+    return [labels == fold for fold in range(count)]
+
+
+def part(moments: Moments, mask: Array) -> Moments:
+    """Return the moments of some rows."""
+    return moments.take(np.flatnonzero(mask), moments.weights[mask] * moments.size)
