@@ -1,38 +1,51 @@
 """Run independent tasks in order, on joblib when there are workers to use."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+# Below this many cells, NumPy's and SciPy's thread pools lose more to each other than they gain.
+_THREADED_CELLS = 1e7
+_LIMIT_LOCK = threading.Lock()
+
 
 @cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
-    return ThreadpoolController()
+
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """Limit only the pools that still have several threads.
+
+    A pool may be the whole process's. If another thread has limited it, its present size is not
+    the user's setting, and must not be restored.
+    """
+    with _LIMIT_LOCK:
+        paths = [pool.filepath for pool in _blas().lib_controllers if pool.num_threads != 1]
+        return _blas().select(filepath=paths).limit(limits=1) if paths else nullcontext()
 
 
 @contextmanager
 def numerics(cells: float = 0) -> Iterator[None]:
     """The setting for numerical work on a matrix with this many cells.
 
-    Overflow on the way to a rejected step is expected, and results are checked instead. Small
-    problems get one BLAS thread: NumPy and SciPy each bring a pool, and the two fight over cores.
+    Overflow on the way to a rejected step is expected, and results are checked instead.
     """
-    with np.errstate(all="ignore"):
-        if cells > 1e7:
-            yield
-        else:
-            with _thread_pools().limit(limits=1, user_api="blas"):
-                yield
+    with (
+        np.errstate(all="ignore"),
+        nullcontext() if cells > _THREADED_CELLS else _one_blas_thread(),
+    ):
+        yield
 
 
 def _run_batch(task: Callable[[T], R], batch: Sequence[T]) -> list[R]:
@@ -85,6 +98,7 @@ class Runner:
         )
         backend, _ = joblib.parallel.get_active_backend()
         streaming = getattr(backend, "supports_return_generator", False)
-        yield from joblib.Parallel(self.n_jobs, return_as="generator" if streaming else "list")(
-            calls
-        )
+        # Large arrays reach the workers as shared maps, which a user's function may write to.
+        yield from joblib.Parallel(
+            self.n_jobs, return_as="generator" if streaming else "list", mmap_mode="c"
+        )(calls)

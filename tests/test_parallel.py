@@ -4,6 +4,8 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -12,7 +14,7 @@ import threadpoolctl
 from numpy.testing import assert_allclose
 
 import pelmodels as pm
-from pelmodels.parallel import Runner
+from pelmodels.parallel import Runner, numerics
 from tests import toys
 
 
@@ -47,6 +49,38 @@ def blas_threads(_):
 def test_each_worker_has_one_blas_thread():
     with joblib.parallel_config("loky", inner_max_num_threads=2):
         assert Runner(2).map(blas_threads, range(4), "tasks") == [1, 1, 1, 1]
+
+
+def test_threads_that_overlap_leave_the_users_blas_setting():
+    entered, may_leave, seen = threading.Event(), threading.Event(), []
+
+    def fit():
+        with numerics():
+            seen.append(blas_threads(None))
+            entered.set()
+            may_leave.wait()
+
+    with ThreadPoolExecutor(1) as setter:
+        # Some versions of threadpoolctl reserve the pools for a living thread that has set them.
+        limiter = setter.submit(threadpoolctl.threadpool_limits, 2, "blas").result()
+    with limiter:
+        first = threading.Thread(target=fit, daemon=True)
+        first.start()
+        entered.wait()
+        with numerics():
+            may_leave.set()
+            first.join()
+        assert (seen, blas_threads(None)) == ([1], 2)
+
+
+def test_a_function_may_fill_a_large_buffer_in_a_worker():
+    def moments(params, data):
+        return np.subtract(data["x"], params, out=data["buffer"][:80])
+
+    x = np.random.default_rng(0).normal([1, 0, 0], size=(80, 3))
+    model = pm.MomentModel.from_function(moments, {"x": x, "buffer": np.zeros((10**5, 3))}, [0] * 3)
+    alone, shared = (model.fit_regularized(criterion="cv", n_jobs=k) for k in (1, 2))
+    assert_allclose(shared.path.cv, alone.path.cv, rtol=1e-10)
 
 
 @pytest.fixture
