@@ -29,8 +29,8 @@ from pelmodels.models.mean import MeanModel
 from pelmodels.models.moment import MomentModel
 from pelmodels.models.structural import StructuralModel
 from pelmodels.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
+from pelmodels.reporting.comparison import compare
 from pelmodels.reporting.tables import Summary
-from pelmodels.results.comparison import compare
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.instruments import IVResults
 from pelmodels.results.moment import MomentResults

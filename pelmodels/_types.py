@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 import numpy.typing
@@ -24,6 +24,34 @@ Rng: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 File: TypeAlias = str | PathLike[str] | IO[bytes]
 Missing: TypeAlias = Literal["none", "drop", "raise"]
 Intervals: TypeAlias = Literal["wald", "wilks", "projected"]
+MethodName: TypeAlias = Literal["el", "et", "cue", "etel"]
+CovType: TypeAlias = Literal["efficient", "implied", "misspecified"]
+PenaltyName: TypeAlias = Literal["scad", "mcp", "lasso", "l1", "adaptive_lasso"]
+Criterion: TypeAlias = Literal["abic", "bic", "aic", "ebic", "gcv", "cv"]
+Calibration: TypeAlias = Literal["chi2", "f", "normal", "bartlett", "bootstrap", "gaussian"]
+Adjustment: TypeAlias = Literal["holm", "bh", "fdr_bh"]
+Kernel: TypeAlias = Literal["truncated", "bartlett"]
+Levels: TypeAlias = float | Sequence[float] | Array | Literal["auto"] | None
+
+
+class ResamplingOptions(TypedDict, total=False):
+    """The options of a test that may draw resamples; see `MomentResults.conf_int`."""
+
+    calibration: Calibration | None
+    n_resamples: int
+    rng: Rng
+    n_jobs: int | None
+    progress: bool
+
+
+class InferenceOptions(ResamplingOptions, total=False):
+    """The options of an interval, a region or a test; see `MomentResults.conf_int`."""
+
+    nuisance: Literal["refit", "plugin"]
+    tau: float | None
+    n_equations: int
+    time_limit: float
+
 
 # What they get: pandas objects if the model was built from some, or else arrays. As in typeshed,
 # Any stands for the second case, since a plain union would refuse `params.loc`.

@@ -43,6 +43,10 @@ class Dataset:
     dropped: int = 0
     named: list[str] = field(default_factory=list)
 
+    @property
+    def nobs(self) -> int:
+        return len(next(iter(self.arrays.values())))
+
 
 def to_matrix(argument: str, value: Any) -> tuple[Array, list[str] | None]:
     """Return a 2-D float array, and its column names if it has any."""

@@ -1,27 +1,34 @@
 """The statsmodels `Model` that all our models derive from: data, labels and pickling."""
 
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
-from statsmodels.base.model import Model
+from typing_extensions import Self, Unpack
 
-from pelmodels._types import Array
+from pelmodels._types import Array, ArrayLike, Data, Missing, Names
 from pelmodels.exceptions import InputError, LoadError, UnsupportedError, listing
+from pelmodels.inputs import checks, pickling
 from pelmodels.inputs.dataset import Dataset, constant_column, to_matrix
 from pelmodels.inputs.dtypes import has_own_index
 from pelmodels.inputs.formulas import evaluation, syntax
 from pelmodels.inputs.formulas.design import Design
-from pelmodels.inputs.formulas.terms import has_rows
+from pelmodels.inputs.options import FormulaOptions
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    # statsmodels has no types, and a base of unknown type would let any misspelt name pass.
+    class Model:
+        endog_names: str | list[str]
+        exog_names: list[str]
+        predict: Callable[..., Array]
+else:
+    from statsmodels.base.model import Model
 
-M = TypeVar("M", bound="DataModel")
+FORMAT_VERSION = 2
+_ATTACHED = ("data", "endog", "exog", "k_constant", "_data_attr", "_init_keys")
 
 
 def check_format(version: int) -> None:
@@ -33,7 +40,7 @@ def check_format(version: int) -> None:
         )
 
 
-def own_attributes(instance: Any) -> dict[str, Any]:
+def _own_attributes(instance: object) -> dict[str, Any]:
     """Return an object's attributes without the cached ones, which can be computed again."""
     return {
         name: value
@@ -51,8 +58,19 @@ class DataModel(Model):
 
     # The constructor's options that have a value per row, and so may name a column in a formula.
     _row_options: ClassVar[tuple[str, ...]] = ()
-    endog: Any
-    exog: Any
+    # What a file holds besides the dataset: each key, with the attribute that it fills.
+    _schema: ClassVar[dict[str, str]] = {
+        "param_names": "_param_names",
+        "labelled": "_labelled",
+        "const_idx": "_const_idx",
+        "array_names": "_array_names",
+        "column_options": "_column_options",
+        "formula": "formula",
+    }
+    endog: Array
+    exog: Array
+    formula: str
+    _column_options: dict[str, str]
 
     def __init__(self, dataset: Dataset, param_names: list[str] | None = None) -> None:
         exog = dataset.arrays.get("exog")
@@ -67,12 +85,13 @@ class DataModel(Model):
     def _attach(self) -> None:
         """Set up what statsmodels expects of a model, from the dataset."""
         dataset = self._dataset
+        arrays: Any = dataset.arrays
         for name in self._array_names:
-            setattr(self, name, dataset.arrays.get(name))
+            setattr(self, name, arrays.get(name))
         data = object.__new__(PandasData if self._labelled else ModelData)
         data._cache = {}
-        data.orig_endog = data.endog = self.endog = dataset.arrays.get("endog")
-        data.orig_exog = data.exog = self.exog = dataset.arrays.get("exog")
+        data.orig_endog = data.endog = self.endog = arrays.get("endog")
+        data.orig_exog = data.exog = self.exog = arrays.get("exog")
         data.const_idx = self._const_idx
         data.k_constant = self.k_constant = int(self._const_idx is not None)
         responses = dataset.names.get("endog", ["y"])
@@ -85,16 +104,16 @@ class DataModel(Model):
 
     @classmethod
     def from_formula(
-        cls: type[M],
+        cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
-        drop_cols: list[str] | None = None,
+        data: Data,
+        subset: ArrayLike | None = None,
+        drop_cols: Sequence[str] | None = None,
         *,
-        missing: str = "drop",
-        eval_env: Any = None,
-        **options: Any,
-    ) -> M:
+        missing: Missing = "drop",
+        eval_env: int | Mapping[str, object] | None = None,
+        **options: Unpack[FormulaOptions],
+    ) -> Self:
         """Build the model from a formula and a data frame.
 
         Parameters
@@ -119,7 +138,8 @@ class DataModel(Model):
         -------
         model
         """
-        extras = {name: options.pop(name) for name in cls._row_options if name in options}
+        given: dict[str, Any] = dict(options)
+        extras = {name: given.pop(name) for name in cls._row_options if name in given}
         evaluated = evaluation.evaluate(
             cls._formula_parts(formula),
             data,
@@ -128,9 +148,9 @@ class DataModel(Model):
             drop_cols=drop_cols,
             missing=missing,
             eval_env=eval_env,
-            may_be_missing=cls._may_be_missing(options),
+            may_be_missing=cls._may_be_missing(given),
         )
-        model = cls._from_evaluated(evaluated, options)
+        model = cls._from_evaluated(evaluated, given)
         model.formula = formula
         model._designs = {k: v for k, v in evaluated.designs.items() if k != "endog"}
         model._dataset.dropped += evaluated.dropped
@@ -146,11 +166,26 @@ class DataModel(Model):
         return ()
 
     @classmethod
-    def _from_evaluated(
-        cls: type[M], evaluated: evaluation.Evaluated, options: dict[str, Any]
-    ) -> M:
-        constructor: Callable[..., M] = cls
+    def _from_evaluated(cls, evaluated: evaluation.Evaluated, options: dict[str, Any]) -> Self:
+        constructor: Callable[..., Self] = cls
         return constructor(*evaluated.frames.values(), **evaluated.extras, **options)
+
+    @cached_property
+    def _terms(self) -> dict[str, list[int]]:
+        """The positions of each term's parameters. Without a formula, each is a term."""
+        terms = {name: [k] for k, name in enumerate(self._param_names)}
+        if (design := self._designs.get("exog")) is None:
+            return terms
+        columns = design.columns
+        grouped = {
+            term: [terms[columns[k]][0] for k in places if columns[k] in terms]
+            for term, places in design.terms.items()
+        }
+        built = set(columns)
+        return grouped | {name: places for name, places in terms.items() if name not in built}
+
+    def _positions(self, argument: str, wanted: Names | Array | None) -> Array:
+        return checks.positions(argument, wanted, self._param_names)
 
     def _require_data(self, what: str) -> None:
         if not self._dataset.arrays:
@@ -198,45 +233,81 @@ class DataModel(Model):
         evaluation.common_index({"exog": exog, option: value})
         return to_matrix(option, [value] if np.ndim(value) == 0 else value)[0][:, 0]
 
-    def _without_data(self: M) -> M:
+    def _without_data(self) -> Self:
         """Return a copy that has its names and formula but no rows."""
-        bare = copy.copy(self)
         dataset = self._dataset
+        if not dataset.arrays:
+            return self
+
+        def clean(value: object) -> bool:
+            return not pickling.holds_rows(value, dataset.nobs)
+
+        # A user's subclass, and any function of theirs, may keep data or read a script's.
+        cls = type(self)
+        if not clean(cls):
+            cls = type(cls.__name__, (next(filter(clean, cls.__mro__)),), {})
+        bare, schema = object.__new__(cls), self._saved_fields().values()
+        for name, value in self._lasting().items():
+            ours = name in schema and not _holds_function(value)
+            setattr(bare, name, value if ours or clean(value) else None)
         bare._dataset = Dataset({}, dataset.names, None, dataset.dropped, dataset.named)
-        bare._designs = {k: design for k, design in self._designs.items() if not design.holds_rows}
-        # A user's subclass may keep data of its own.
-        nobs = max(map(len, dataset.arrays.values()), default=-1)
-        own = [k for k, v in vars(bare).items() if not k.startswith("_") and has_rows(v, nobs)]
-        bare.__dict__.update(dict.fromkeys(own))
+        bare._designs = {
+            part: design
+            for part, design in self._designs.items()
+            if not design.holds_rows and clean(design.spec.namespace)
+        }
         bare._attach()
         return bare
 
-    def __copy__(self: M) -> M:
+    @classmethod
+    def _saved_fields(cls) -> dict[str, str]:
+        return {k: v for base in cls.__mro__ for k, v in vars(base).get("_schema", {}).items()}
+
+    def _lasting(self) -> dict[str, Any]:
+        """Return the attributes that do not follow from the dataset and the designs."""
+        rebuilt = {*_ATTACHED, "_dataset", "_designs", *self._array_names}
+        return {name: value for name, value in _own_attributes(self).items() if name not in rebuilt}
+
+    def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        twin.__dict__.update(own_attributes(self))
+        twin.__dict__.update(_own_attributes(self))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = {"data", "endog", "exog", "_dataset", "_designs", *self._array_names}
-        attributes = {k: v for k, v in own_attributes(self).items() if k not in rebuilt}
-        # Users' functions go by value where another process could not import them.
-        functions = {k: cloudpickle.dumps(v) for k, v in attributes.items() if _holds_function(v)}
+        own = {
+            name: pickling.Portable(value) if _holds_function(value) else value
+            for name, value in self._lasting().items()
+        }
         return {
             "format": FORMAT_VERSION,
-            "attributes": {k: v for k, v in attributes.items() if k not in functions},
-            "functions": functions,
+            "fields": {
+                key: own.pop(name) for key, name in self._saved_fields().items() if name in own
+            },
+            "user_attributes": own,
             "dataset": vars(self._dataset),
             "designs": {part: design.freeze() for part, design in self._designs.items()},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state["format"])
-        self.__dict__.update(state["attributes"])
-        self.__dict__.update({k: cloudpickle.loads(v) for k, v in state["functions"].items()})
+        schema = self._saved_fields()
+        if state["format"] == 1:
+            state = _from_format_1(state, schema)
+        self.__dict__.update(state["user_attributes"])
+        self.__dict__.update({schema[key]: value for key, value in state["fields"].items()})
         self._dataset = Dataset(**state["dataset"])
         self._designs = {part: Design.thaw(frozen) for part, frozen in state["designs"].items()}
         self._attach()
 
 
-def _holds_function(value: Any) -> bool:
+def _from_format_1(state: dict[str, Any], schema: Collection[str]) -> dict[str, Any]:
+    """Format 1 held the attributes themselves, whose names without underscores are today's keys."""
+    own = state["attributes"] | {k: pickling.loads(v) for k, v in state["functions"].items()}
+    fields = {
+        key: own.pop(name) for key in schema if (name := f"_{key}") in own or (name := key) in own
+    }
+    return {**state, "fields": fields, "user_attributes": own}
+
+
+def _holds_function(value: object) -> bool:
     return callable(value) or (isinstance(value, list | tuple) and any(map(callable, value)))

@@ -3,12 +3,22 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
-from pelmodels._types import Array
+from pelmodels._types import (
+    Array,
+    ArrayLike,
+    CovType,
+    Criterion,
+    Levels,
+    MethodName,
+    PenaltyName,
+    Rng,
+)
 from pelmodels.exceptions import (
     IdentificationError,
     InputError,
@@ -21,14 +31,16 @@ from pelmodels.exceptions import (
 from pelmodels.inference.covariance import COV_TYPES
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import Dataset
-from pelmodels.inputs.model import DataModel
-from pelmodels.models import dependence, options
+from pelmodels.models import options
+from pelmodels.models.dependence import Dependence
 from pelmodels.moments import smoothing
 from pelmodels.moments.problem import Problem
-from pelmodels.moments.rows import Clustered
 from pelmodels.parallel import Runner, numerics
+from pelmodels.penalties import Penalty
 from pelmodels.results.assembly import Request, assemble
+from pelmodels.results.base import wrapped
 from pelmodels.results.moment import MomentResults
+from pelmodels.results.source import MomentSource
 from pelmodels.selection.criteria import CRITERIA
 from pelmodels.selection.doubly import fit_doubly
 from pelmodels.selection.path import fit_path
@@ -50,24 +62,24 @@ _REASONS = {
 }
 
 
-class BaseMomentModel(DataModel):
+R = TypeVar("R", bound=MomentResults)
+
+
+class BaseMomentModel(MomentSource, Generic[R]):
     """A model given by E g(X; θ) = 0. A subclass supplies `_build`."""
 
     _row_options: ClassVar[tuple[str, ...]] = ("groups", "freq_weights")
     _results_class: ClassVar[type[MomentResults]] = MomentResults
-    # Whether dependent moments are in the nature of the model, and no cause for a warning.
-    _redundancy_expected: ClassVar[bool] = False
+    _schema: ClassVar[dict[str, str]] = {"bandwidth": "bandwidth", "kernel": "kernel"}
 
     def __init__(
-        self,
-        dataset: Dataset,
-        param_names: list[str] | None = None,
-        bandwidth: Any = None,
-        kernel: Any = None,
+        self, dataset: Dataset, dependence: Dependence, param_names: list[str] | None = None
     ) -> None:
-        self.groups = self.freq_weights = None
         super().__init__(dataset, param_names)
-        self.bandwidth, self.kernel = dependence.check_options(dataset, bandwidth, kernel)
+        self.bandwidth, self.kernel = dependence.bandwidth, dependence.kernel
+
+    def _dependence(self, bandwidth: float | None) -> Dependence:
+        return Dependence(self.groups, self.freq_weights, bandwidth, self.kernel)
 
     def _build(self, centre: bool) -> Problem:
         """Return the moments of single rows. Columns may be centred only if `centre`."""
@@ -76,44 +88,30 @@ class BaseMomentModel(DataModel):
     def _default_weights(self) -> Array:
         return (np.arange(len(self._param_names)) != self._const_idx).astype(float)
 
-    def _prepared(self, start_params: Any) -> "BaseMomentModel":
+    def _prepared(self, start_params: ArrayLike | None) -> Self:
         """Return the model that a fit from these start values refers to."""
         return self
 
-    def _check_estimates(self, results: MomentResults) -> list[str]:
-        """Return what a user must be told about the estimates of a converged fit."""
-        return []
-
     def _wrap(self, problem: Problem, bandwidth: float | None) -> Problem:
-        moments, counts, groups = problem.moments, self.freq_weights, self.groups
-        if counts is not None:
-            moments = moments.take(np.flatnonzero(counts), counts[counts > 0])
-        if groups is not None:
-            codes, _ = dependence.group_codes(groups if counts is None else groups[counts > 0])
-            moments = Clustered(moments, codes)
-        if bandwidth is not None:
-            moments = smoothing.smoothed(moments, self.kernel or "", bandwidth)
-        return dataclasses.replace(problem, moments=moments)
+        return dataclasses.replace(
+            problem, moments=self._dependence(bandwidth).wrap(problem.moments)
+        )
 
-    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | None]:
-        """Return the labels of the independent units, and a mask of those that count."""
-        index, counts = self._dataset.index, self.freq_weights
-        if self.groups is not None:
-            groups = self.groups if counts is None else self.groups[counts > 0]
-            return dependence.group_codes(groups)[1], None
-        if index is None:
-            index = pd.RangeIndex(len(next(iter(self._dataset.arrays.values()))))
-        if bandwidth is not None:
-            lags = len(smoothing.kernel_weights(self.kernel or "", bandwidth)) // 2
-            return index[lags : len(index) - lags], None
-        return index, None if counts is None else counts > 0
+    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | slice]:
+        index = self._dataset.index
+        rows = pd.RangeIndex(self._dataset.nobs) if index is None else index
+        return self._dependence(bandwidth).units(rows)
+
+    def _results(self, request: Request, estimate: Estimate, tuning: Tuning | None = None) -> R:
+        results = self._results_class(request.model, *assemble(request, estimate, tuning))
+        return cast(R, wrapped(results))
 
     def _problem(self, centre: bool, bandwidth: float | None) -> Problem:
         self._require_data("This")
         return self._wrap(self._build(centre), bandwidth)
 
     def _request(
-        self, method: Method, cov_type: str, weights: Array | None, start_params: Any
+        self, method: Method, cov_type: str, weights: Array | None, start_params: ArrayLike | None
     ) -> Request:
         self._require_data("A fit")
         cov_type = checks.choice("cov_type", cov_type, COV_TYPES)
@@ -180,14 +178,14 @@ class BaseMomentModel(DataModel):
 
     def fit(
         self,
-        method: str = "el",
+        method: MethodName = "el",
         *,
-        start_params: Any = None,
-        cov_type: str = "efficient",
+        start_params: ArrayLike | None = None,
+        cov_type: CovType = "efficient",
         adjusted: bool = False,
         maxiter: int = 200,
         tol: float = 1e-7,
-    ) -> Any:
+    ) -> R:
         """Estimate the parameters without a penalty.
 
         The estimate minimises max over λ of Q(λ, θ), where Q is the mean of log(1 + λ′g) for
@@ -234,31 +232,31 @@ class BaseMomentModel(DataModel):
             problem = request.problem
             model._check_counts(problem)
             estimate = fit_plain(problem.moments, problem.start, settings, start_params is not None)
-            return assemble(request, estimate)
+            return self._results(request, estimate)
 
     def fit_regularized(
         self,
-        method: str = "el",
+        method: MethodName = "el",
         *,
-        penalty: Any = "scad",
-        alpha: Any = None,
-        criterion: str | None = None,
-        moment_alpha: Any = "auto",
-        moment_penalty: Any = "lasso",
-        penalty_weights: Any = None,
+        penalty: PenaltyName | Penalty = "scad",
+        alpha: Levels = None,
+        criterion: Criterion | None = None,
+        moment_alpha: Levels = "auto",
+        moment_penalty: PenaltyName | Penalty = "lasso",
+        penalty_weights: ArrayLike | None = None,
         max_nonzero: int | None = None,
         standardize: bool = True,
         anchor: bool | None = None,
         cv: int = 5,
-        rng: Any = None,
+        rng: Rng = None,
         n_jobs: int | None = None,
         progress: bool = False,
-        start_params: Any = None,
-        cov_type: str = "efficient",
+        start_params: ArrayLike | None = None,
+        cov_type: CovType = "efficient",
         adjusted: bool = False,
         maxiter: int = 200,
         tol: float = 1e-7,
-    ) -> Any:
+    ) -> R:
         """Select and estimate parameters, and moments too if they are many.
 
         The estimate minimises max over λ of {Q(λ, θ) − Σ P₂(σⱼ|λⱼ|)} + Σ P₁(sₖ|θₖ|).
@@ -349,7 +347,7 @@ class BaseMomentModel(DataModel):
                 warn(
                     "No parameter is penalized; name some in penalty_weights.", SpecificationWarning
                 )
-            return assemble(request, estimate, tuning)
+            return self._results(request, estimate, tuning)
 
     def _penalized(
         self, problem: Problem, method: Method, tuning: Tuning, automatic: bool, given: bool
@@ -381,7 +379,7 @@ class BaseMomentModel(DataModel):
             )
         return fit_doubly(moments, problem.start, method, tuning)
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """Refuse: this model has no regression function."""
         raise UnsupportedError(
             f"{type(self).__name__} has no regression function to predict from; use params."

@@ -1,15 +1,27 @@
 """Generalized linear models."""
 
-from typing import Any
+from statsmodels.genmod import families
+from typing_extensions import Unpack
 
+from pelmodels._types import (
+    ArrayLike,
+    Column,
+    Missing,
+)
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import gather
+from pelmodels.inputs.options import (
+    DependenceOptions,
+    takes_options,
+)
+from pelmodels.models.dependence import read_rows
 from pelmodels.models.regression import RegressionModel
+from pelmodels.results.regression import RegressionResults
 
 __all__ = ["GeneralizedLinearModel"]
 
 
-class GeneralizedLinearModel(RegressionModel):
+@takes_options
+class GeneralizedLinearModel(RegressionModel[RegressionResults]):
     """A generalized linear model, from its quasi-score x μ′(y − μ)/V(μ).
 
     Only the mean has to be right: inference allows for any variance, overdispersion included.
@@ -26,16 +38,7 @@ class GeneralizedLinearModel(RegressionModel):
         Added to the linear index.
     exposure : array_like, optional
         Its logarithm is added to the index; for the log link only.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out rows with a missing value; otherwise such a value is an error.
-    groups : array_like, optional
-        Cluster labels. Rows may be dependent within a cluster.
-    freq_weights : array_like, optional
-        How often each row occurs.
-    bandwidth : float or "auto", optional
-        For a time series in order, smooth the moments over this many lags on each side.
-    kernel : {"truncated", "bartlett"}, optional
-        The weights of those lags. Giving it alone makes the bandwidth automatic.
+    missing, **options
 
     Examples
     --------
@@ -52,25 +55,16 @@ class GeneralizedLinearModel(RegressionModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        family: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        family: families.Family | None = None,
         *,
-        offset: Any = None,
-        exposure: Any = None,
-        missing: str = "none",
-        groups: Any = None,
-        freq_weights: Any = None,
-        bandwidth: float | str | None = None,
-        kernel: str | None = None,
+        offset: Column = None,
+        exposure: Column = None,
+        missing: Missing = "none",
+        **options: Unpack[DependenceOptions],
     ) -> None:
         checks.given(endog=endog, exog=exog)
-        vectors = {
-            "endog": endog,
-            "offset": offset,
-            "exposure": exposure,
-            "freq_weights": freq_weights,
-        }
-        dataset = gather({"exog": exog}, vectors, {"groups": groups}, missing=missing)
-        super().__init__(dataset, None, bandwidth, kernel)
+        vectors = {"endog": endog, "offset": offset, "exposure": exposure}
+        super().__init__(*read_rows(missing, options, {"exog": exog}, vectors))
         self._set_family(family)

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from typing_extensions import Self, Unpack
 
-from pelmodels._types import Array
+from pelmodels._types import Array, ArrayLike, Missing
 from pelmodels.exceptions import (
     FormulaError,
     IdentificationError,
@@ -14,10 +15,13 @@ from pelmodels.exceptions import (
     listing,
     warn,
 )
+from pelmodels.inference.context import Context
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import constant_column, gather
+from pelmodels.inputs.dataset import constant_column
 from pelmodels.inputs.formulas import syntax
 from pelmodels.inputs.formulas.evaluation import Evaluated
+from pelmodels.inputs.options import DependenceOptions, takes_options
+from pelmodels.models.dependence import read_rows
 from pelmodels.models.regression import RegressionModel
 from pelmodels.moments.index import IndexMoments
 from pelmodels.moments.problem import Problem, standardised
@@ -47,7 +51,8 @@ def _equal_columns(exog: Array, instrument: Array) -> Array:
     return owners
 
 
-class IVModel(RegressionModel):
+@takes_options
+class IVModel(RegressionModel[IVResults]):
     """Linear regression with instruments, from the moments z (y − x′θ).
 
     A formula puts the endogenous regressors and their instruments in a bracket:
@@ -61,16 +66,7 @@ class IVModel(RegressionModel):
         All regressors, endogenous or not. No intercept is added; a formula adds one.
     instrument : array_like
         All instruments, with the exogenous regressors among them.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out rows with a missing value; otherwise such a value is an error.
-    groups : array_like, optional
-        Cluster labels. Rows may be dependent within a cluster.
-    freq_weights : array_like, optional
-        How often each row occurs.
-    bandwidth : float or "auto", optional
-        For a time series in order, smooth the moments over this many lags on each side.
-    kernel : {"truncated", "bartlett"}, optional
-        The weights of those lags. Giving it alone makes the bandwidth automatic.
+    missing, **options
 
     Examples
     --------
@@ -85,25 +81,21 @@ class IVModel(RegressionModel):
     """
 
     _results_class = IVResults
+    _schema: ClassVar[dict[str, str]] = {"owners": "_owners"}
     instrument: Array
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        instrument: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        instrument: ArrayLike,
         *,
-        missing: str = "none",
-        groups: Any = None,
-        freq_weights: Any = None,
-        bandwidth: float | str | None = None,
-        kernel: str | None = None,
+        missing: Missing = "none",
+        **options: Unpack[DependenceOptions],
     ) -> None:
         checks.given(endog=endog, exog=exog, instrument=instrument)
         matrices = {"exog": exog, "instrument": instrument}
-        vectors = {"endog": endog, "freq_weights": freq_weights}
-        dataset = gather(matrices, vectors, {"groups": groups}, missing=missing)
-        super().__init__(dataset, None, bandwidth, kernel)
+        super().__init__(*read_rows(missing, options, matrices, {"endog": endog}))
         self._owners = _equal_columns(self.exog, self.instrument)
         # A sparse model may have too few instruments, but a constant is never endogenous.
         forgotten = self._const_idx is not None and constant_column(self.instrument) is None
@@ -118,8 +110,8 @@ class IVModel(RegressionModel):
             "formula puts them there."
         )
 
-    def _check_estimates(self, results: Any) -> list[str]:
-        if not (results.moment_alpha and (weak := results._context.moments.weakly_identified())):
+    def _check_estimates(self, params: Array, context: Context) -> list[str]:
+        if not (weak := context.identified_by_chance()):
             return []
         return [
             f"No instrument predicts {listing(self._param_names[k] for k in weak)} better than the "
@@ -163,7 +155,7 @@ class IVModel(RegressionModel):
         }
 
     @classmethod
-    def _from_evaluated(cls, evaluated: Evaluated, options: dict[str, Any]) -> "IVModel":
+    def _from_evaluated(cls, evaluated: Evaluated, options: dict[str, Any]) -> Self:
         del evaluated.designs["instrument"]
         return super()._from_evaluated(evaluated, options)
 

@@ -1,15 +1,25 @@
 """Linear regression."""
 
-from typing import Any
+from typing_extensions import Unpack
 
+from pelmodels._types import (
+    ArrayLike,
+    Missing,
+)
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import gather
+from pelmodels.inputs.options import (
+    DependenceOptions,
+    takes_options,
+)
+from pelmodels.models.dependence import read_rows
 from pelmodels.models.regression import RegressionModel
+from pelmodels.results.regression import RegressionResults
 
 __all__ = ["LinearModel"]
 
 
-class LinearModel(RegressionModel):
+@takes_options
+class LinearModel(RegressionModel[RegressionResults]):
     """Linear regression, from the moments x (y − x′θ).
 
     Without a penalty the estimates are least squares and the standard errors HC0.
@@ -20,16 +30,7 @@ class LinearModel(RegressionModel):
         The response.
     exog : array_like
         The regressors. No intercept is added; a formula adds one.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out rows with a missing value; otherwise such a value is an error.
-    groups : array_like, optional
-        Cluster labels. Rows may be dependent within a cluster.
-    freq_weights : array_like, optional
-        How often each row occurs.
-    bandwidth : float or "auto", optional
-        For a time series in order, smooth the moments over this many lags on each side.
-    kernel : {"truncated", "bartlett"}, optional
-        The weights of those lags. Giving it alone makes the bandwidth automatic.
+    missing, **options
 
     Examples
     --------
@@ -42,16 +43,11 @@ class LinearModel(RegressionModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
         *,
-        missing: str = "none",
-        groups: Any = None,
-        freq_weights: Any = None,
-        bandwidth: float | str | None = None,
-        kernel: str | None = None,
+        missing: Missing = "none",
+        **options: Unpack[DependenceOptions],
     ) -> None:
         checks.given(endog=endog, exog=exog)
-        vectors = {"endog": endog, "freq_weights": freq_weights}
-        dataset = gather({"exog": exog}, vectors, {"groups": groups}, missing=missing)
-        super().__init__(dataset, None, bandwidth, kernel)
+        super().__init__(*read_rows(missing, options, {"exog": exog}, {"endog": endog}))

@@ -1,28 +1,41 @@
 """Repeated measurements, by quadratic inference functions."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from statsmodels.genmod import families
+from typing_extensions import Unpack
 
-from pelmodels._types import Array
+from pelmodels._types import (
+    Array,
+    ArrayLike,
+    Column,
+    Missing,
+)
 from pelmodels.exceptions import InputError
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import gather
-from pelmodels.models.dependence import group_codes
+from pelmodels.inputs.options import (
+    Basis,
+    WeightOptions,
+    takes_options,
+)
+from pelmodels.models.dependence import group_codes, read_rows
 from pelmodels.models.regression import RegressionModel
 from pelmodels.moments.longitudinal import LongitudinalMoments
 from pelmodels.moments.problem import Problem
+from pelmodels.results.regression import RegressionResults
 
 __all__ = ["LongitudinalModel"]
 
 _BASES = ("independence", "exchangeable", "ar1")
 
 
-class LongitudinalModel(RegressionModel):
+@takes_options
+class LongitudinalModel(RegressionModel[RegressionResults]):
     """A marginal regression for repeated measurements (Qu, Lindsay and Li 2000).
 
     The inverse working correlation is taken to be a combination of basis matrices M. Each gives
@@ -47,10 +60,7 @@ class LongitudinalModel(RegressionModel):
         times and returns a matrix or a list of matrices, to which no identity is added.
     offset, exposure : array_like, optional
         As in `GeneralizedLinearModel`.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out visits with a missing value; otherwise such a value is an error.
-    freq_weights : array_like, optional
-        How often each subject occurs; the same in all its rows.
+    missing, **options
 
     Examples
     --------
@@ -66,37 +76,32 @@ class LongitudinalModel(RegressionModel):
 
     _row_options = ("groups", "time", "freq_weights", "offset", "exposure")
     _redundancy_expected = True
-    groups: Any
+    _schema: ClassVar[dict[str, str]] = {"basis": "basis"}
+    groups: Array
     time: Array | None = None
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        groups: Column = None,
         *,
-        time: Any = None,
-        family: Any = None,
-        basis: Any = "independence",
-        offset: Any = None,
-        exposure: Any = None,
-        missing: str = "none",
-        freq_weights: Any = None,
+        time: Column = None,
+        family: families.Family | None = None,
+        basis: Basis | Sequence[Basis] = "independence",
+        offset: Column = None,
+        exposure: Column = None,
+        missing: Missing = "none",
+        **options: Unpack[WeightOptions],
     ) -> None:
         if groups is None:
             raise InputError("groups must give the subject of each row; got None.")
         checks.given(endog=endog, exog=exog)
-        vectors = {
-            "endog": endog,
-            "offset": offset,
-            "exposure": exposure,
-            "freq_weights": freq_weights,
-        }
-        super().__init__(
-            gather({"exog": exog}, vectors, {"groups": groups, "time": time}, missing=missing)
-        )
+        vectors = {"endog": endog, "offset": offset, "exposure": exposure}
+        labels = {"groups": groups, "time": time}
+        super().__init__(*read_rows(missing, {**options}, {"exog": exog}, vectors, labels))
         self._set_family(family)
-        listed = list(basis) if isinstance(basis, list | tuple) and basis else [basis]
+        listed: list[Any] = list(basis) if isinstance(basis, list | tuple) and basis else [basis]
         listed = [b if callable(b) else checks.choice("basis", b, _BASES) for b in listed]
         named = [name for name in _BASES[1:] if name in listed]
         identity = ["independence"] if any(isinstance(b, str) for b in listed) else []

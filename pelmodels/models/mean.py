@@ -1,38 +1,33 @@
 """The mean of a variable or a vector."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
+from pelmodels._types import ArrayLike, Missing
 from pelmodels.exceptions import FormulaError
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import gather
 from pelmodels.inputs.formulas import syntax
+from pelmodels.inputs.options import DependenceOptions, takes_options
 from pelmodels.models.base import BaseMomentModel
+from pelmodels.models.dependence import read_rows
 from pelmodels.moments.mean import MeanMoments
 from pelmodels.moments.problem import Coordinates, Problem
+from pelmodels.results.moment import MomentResults
 
 __all__ = ["MeanModel"]
 
 
-class MeanModel(BaseMomentModel):
+@takes_options
+class MeanModel(BaseMomentModel[MomentResults]):
     """Means, from the moments x − θ. A formula lists the variables: "a + b ~ 1".
 
     Parameters
     ----------
     endog : array_like
         A vector, or a matrix with a column per variable.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out rows with a missing value; otherwise such a value is an error.
-    groups : array_like, optional
-        Cluster labels. Rows may be dependent within a cluster.
-    freq_weights : array_like, optional
-        How often each row occurs.
-    bandwidth : float or "auto", optional
-        For a time series in order, smooth the moments over this many lags on each side.
-    kernel : {"truncated", "bartlett"}, optional
-        The weights of those lags. Giving it alone makes the bandwidth automatic.
+    missing, **options
 
     Examples
     --------
@@ -43,19 +38,14 @@ class MeanModel(BaseMomentModel):
 
     def __init__(
         self,
-        endog: Any,
+        endog: ArrayLike,
         *,
-        missing: str = "none",
-        groups: Any = None,
-        freq_weights: Any = None,
-        bandwidth: float | str | None = None,
-        kernel: str | None = None,
+        missing: Missing = "none",
+        **options: Unpack[DependenceOptions],
     ) -> None:
         checks.given(endog=endog)
-        dataset = gather(
-            {"endog": endog}, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing
-        )
-        super().__init__(dataset, dataset.names["endog"], bandwidth, kernel)
+        dataset, dependence = read_rows(missing, options, {"endog": endog})
+        super().__init__(dataset, dependence, dataset.names["endog"])
 
     @classmethod
     def _formula_parts(cls, formula: str) -> Mapping[str, list[syntax.Term]]:

@@ -2,25 +2,44 @@
 
 import copy
 from collections.abc import Callable, Sequence, Sized
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self, Unpack
 
-from pelmodels._types import Array
+from pelmodels._types import (
+    ALL,
+    Array,
+    ArrayLike,
+    Missing,
+)
 from pelmodels.exceptions import InputError, UnsupportedError, listing
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import gather, to_matrix
+from pelmodels.inputs.dataset import to_matrix
 from pelmodels.inputs.dtypes import has_own_index
 from pelmodels.inputs.functions import checked_moments, length, own_data
+from pelmodels.inputs.options import (
+    DependenceOptions,
+    spelt_out,
+    takes_options,
+)
 from pelmodels.models.base import BaseMomentModel
+from pelmodels.models.dependence import read_rows
 from pelmodels.moments.function import FunctionMoments
 from pelmodels.moments.problem import Coordinates, Problem
+from pelmodels.results.assembly import Request
+from pelmodels.results.moment import MomentResults
+from pelmodels.solvers.settings import Method
 
 __all__ = ["MomentModel"]
 
+# From the parameters and the user's data.
+Function = Callable[[Array, Any], ArrayLike]
 
-class MomentModel(BaseMomentModel):
+
+@takes_options
+class MomentModel(BaseMomentModel[MomentResults]):
     """Any smooth moments: subclass it with `momcond`, or call `from_function`.
 
     A subclass may also define `jacobian(params)`, as `from_function` describes it.
@@ -36,16 +55,7 @@ class MomentModel(BaseMomentModel):
     k_params, k_moms : int, optional
         The numbers of parameters and moments, as in statsmodels' GMM. Without any other sign,
         there is a parameter for each column of `exog`.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out rows with a missing value; otherwise such a value is an error.
-    groups : array_like, optional
-        Cluster labels. Rows may be dependent within a cluster.
-    freq_weights : array_like, optional
-        How often each row occurs.
-    bandwidth : float or "auto", optional
-        For a time series in order, smooth the moments over this many lags on each side.
-    kernel : {"truncated", "bartlett"}, optional
-        The weights of those lags. Giving it alone makes the bandwidth automatic.
+    missing, **options
 
     Examples
     --------
@@ -60,34 +70,36 @@ class MomentModel(BaseMomentModel):
     {'mean': 3.0}
     """
 
+    _schema: ClassVar[dict[str, str]] = {
+        "start": "_start",
+        "given_names": "_given_names",
+        "moment_names": "_moment_names",
+        "k_params": "_k_params",
+        "k_moments": "_k_moments",
+    }
     instrument: Array | None = None
-    jacobian: Callable[[Array], Any] | None = None
+    jacobian: Callable[[Array], ArrayLike] | None = None
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        instrument: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        instrument: ArrayLike | None = None,
         *,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         param_names: Sequence[str] | None = None,
         moment_names: Sequence[str] | None = None,
         k_params: int | None = None,
         k_moms: int | None = None,
-        missing: str = "none",
-        groups: Any = None,
-        freq_weights: Any = None,
-        bandwidth: float | str | None = None,
-        kernel: str | None = None,
+        missing: Missing = "none",
+        **options: Unpack[DependenceOptions],
     ) -> None:
         checks.given(endog=endog)
         matrices = {"endog": endog, "exog": exog, "instrument": instrument}
-        dataset = gather(
-            matrices, {"freq_weights": freq_weights}, {"groups": groups}, missing=missing
-        )
+        dataset, dependence = read_rows(missing, options, matrices)
         if dataset.arrays["endog"].shape[1] == 1:
             dataset.arrays["endog"] = dataset.arrays["endog"][:, 0]
-        super().__init__(dataset, [], bandwidth, kernel)
+        super().__init__(dataset, dependence, [])
         self._given_names = _distinct("param_names", param_names)
         self._moment_names = _distinct("moment_names", moment_names)
         self._k_moments = None if k_moms is None else checks.count("k_moms", k_moms)
@@ -120,20 +132,18 @@ class MomentModel(BaseMomentModel):
         self._attach()
 
     @classmethod
+    @spelt_out
     def from_function(
         cls,
-        func: Callable[[Array, Any], Any],
-        data: Any,
-        start_params: Any,
-        jacobian: Callable[[Array, Any], Any] | None = None,
+        func: Function,
+        data: object,
+        start_params: ArrayLike | None,
+        jacobian: Function | None = None,
         *,
         param_names: Sequence[str] | None = None,
         moment_names: Sequence[str] | None = None,
-        missing: str = "none",
-        groups: Any = None,
-        freq_weights: Any = None,
-        bandwidth: float | str | None = None,
-        kernel: str | None = None,
+        missing: Missing = "none",
+        **options: Unpack[DependenceOptions],
     ) -> "MomentModel":
         """Build the model from a function.
 
@@ -178,10 +188,12 @@ class MomentModel(BaseMomentModel):
             raise InputError(
                 f"start_params must give a value for each parameter; got {start_params!r}."
             )
-        missing = checks.choice("missing", missing, ["none", "raise", "drop"])
-        options = {"groups": groups, "freq_weights": freq_weights}
-        data, extras, dropped = own_data(data, options, missing)
-        index = data.index if has_own_index(data) else None
+        given: dict[str, Any] = dict(options)
+        by_row = {name: given.pop(name, None) for name in cls._row_options}
+        data, extras, dropped = own_data(
+            data, by_row, checks.choice("missing", missing, ["none", "raise", "drop"])
+        )
+        index = getattr(data, "index", None) if has_own_index(data) else None
         # A model of one row settles the names and the order of the start values.
         start = MomentModel([0], start_params=start_params, param_names=param_names)._start_values()
         with np.errstate(all="ignore"):
@@ -200,23 +212,19 @@ class MomentModel(BaseMomentModel):
             start_params=start_params,
             param_names=param_names,
             moment_names=moment_names,
-            bandwidth=bandwidth,
-            kernel=kernel,
+            **given,
             **extras,
         )
-        model._function, model._jacobian, model._payload = func, jacobian, data
-        model._dataset.names["endog"], model._dataset.dropped = ["-"], dropped
-        model._attach()
-        return model
+        return model._holding(func, jacobian, data, dropped)
 
-    def momcond(self, params: Array) -> Any:
+    def momcond(self, params: Array) -> ArrayLike:
         """Return the moments at some parameters: n × r, with a row per observation."""
         raise UnsupportedError(
             "MomentModel needs moments: subclass it and define momcond(params), or call "
             "MomentModel.from_function."
         )
 
-    def _prepared(self, start_params: Any) -> "MomentModel":
+    def _prepared(self, start_params: ArrayLike | None) -> Self:
         if self._start is not None or self._given_names is not None:
             return self
         model = copy.copy(self)
@@ -225,7 +233,9 @@ class MomentModel(BaseMomentModel):
             raise InputError("The number of parameters is unknown: pass start_params.")
         return model
 
-    def _request(self, method: Any, cov_type: str, weights: Array | None, start_params: Any) -> Any:
+    def _request(
+        self, method: Method, cov_type: str, weights: Array | None, start_params: ArrayLike | None
+    ) -> Request:
         model = self
         if start_params is not None:
             # The function is checked at the start, so the results need a model that knows it.
@@ -233,7 +243,7 @@ class MomentModel(BaseMomentModel):
             model._start = checks.parameter_vector("start_params", start_params, self._param_names)
         return super(MomentModel, model)._request(method, cov_type, weights, start_params)
 
-    def _derivative(self) -> Callable[[Array], Any] | None:
+    def _derivative(self) -> Callable[[Array], ArrayLike] | None:
         return self.jacobian
 
     def _start_values(self) -> Array:
@@ -245,11 +255,11 @@ class MomentModel(BaseMomentModel):
             result = self.momcond(start)
         return checked_moments(result, len(self.endog), len(start), self._dataset.index)
 
-    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | None]:
+    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | slice]:
         labels, counted = super()._unit_labels(bandwidth)
         # With lags or sums by subject, the rows of the moments are not those of the data.
         if lost := len(self.endog) - len(self._moments_at_start()[0]):
-            return pd.RangeIndex(len(labels) - lost), None
+            return pd.RangeIndex(len(labels) - lost), ALL
         return labels, counted
 
     def _build(self, centre: bool) -> Problem:
@@ -296,20 +306,33 @@ class MomentModel(BaseMomentModel):
 class FunctionModel(MomentModel):
     """What `MomentModel.from_function` returns. Saved files name this class."""
 
-    _function: Callable[[Array, Any], Any] | None
-    _jacobian: Callable[[Array, Any], Any] | None
-    _payload: Any
+    _function: Function | None
+    _jacobian: Function | None
+    _payload: object
+    _schema: ClassVar[dict[str, str]] = {
+        "function": "_function",
+        "jacobian": "_jacobian",
+        "payload": "_payload",
+    }
 
-    def momcond(self, params: Array) -> Any:
+    def _holding(
+        self, func: Function, jacobian: Function | None, data: object, dropped: int
+    ) -> Self:
+        self._function, self._jacobian, self._payload = func, jacobian, data
+        self._dataset.names["endog"], self._dataset.dropped = ["-"], dropped
+        self._attach()
+        return self
+
+    def momcond(self, params: Array) -> ArrayLike:
         self._require_data("momcond")
         assert self._function is not None
         return self._function(params, self._payload)
 
-    def _derivative(self) -> Callable[[Array], Any] | None:
+    def _derivative(self) -> Callable[[Array], ArrayLike] | None:
         jacobian = self._jacobian
         return None if jacobian is None else lambda params: jacobian(params, self._payload)
 
-    def _without_data(self) -> "FunctionModel":
+    def _without_data(self) -> Self:
         bare = super()._without_data()
         # A closure can hold the data too.
         bare._payload = bare._function = bare._jacobian = None

@@ -1,5 +1,6 @@
 """From the arguments of `fit` and `fit_regularized` to the solver's settings."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,7 +25,8 @@ def method(name: Any, adjusted: Any, maxiter: Any, tol: Any) -> Method:
 
 def penalty(argument: str, value: Any) -> Penalty:
     if isinstance(value, Penalty):
-        return value
+        # A fit must not change when the user later changes the object.
+        return copy.deepcopy(value)
     if isinstance(value, str):
         return PENALTIES[checks.choice(argument, value, PENALTIES)]
     raise InputError(

@@ -1,45 +1,57 @@
 """What the models with a linear index share: centring, the family, offsets and prediction."""
 
-from typing import Any
+import copy
+import math
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from statsmodels.genmod import families
 
-from pelmodels._types import Array
+from pelmodels._types import (
+    Array,
+    ArrayLike,
+    Column,
+)
 from pelmodels.exceptions import InputError, SpecificationWarning, listing, warn
 from pelmodels.models.base import BaseMomentModel
 from pelmodels.moments.families import Family, Logistic
 from pelmodels.moments.index import IndexMoments
 from pelmodels.moments.problem import Coordinates, Problem, standardised
+from pelmodels.reporting.tables import Facts
+from pelmodels.results.moment import MomentResults
 from pelmodels.results.regression import RegressionResults
 
 
-def _bounds(family: Any) -> tuple[float, float]:
-    from statsmodels.genmod import families
-
+def _bounds(family: families.Family | None) -> tuple[float, float]:
     if isinstance(family, families.Binomial):
         return 0.0, 1.0
     return (-np.inf if isinstance(family, families.Gaussian) else 0.0), np.inf
 
 
-class RegressionModel(BaseMomentModel):
+R = TypeVar("R", bound=RegressionResults)
+
+
+class RegressionModel(BaseMomentModel[R]):
     """A model whose mean is a function of x′θ."""
 
-    _results_class = RegressionResults
-    family: Any = None
+    _results_class: ClassVar[type[MomentResults]] = RegressionResults
+    _schema: ClassVar[dict[str, str]] = {"family": "family"}
+    family: families.Family | None = None
     offset: Array | None = None
     exposure: Array | None = None
 
-    def _set_family(self, family: Any) -> None:
+    def _set_family(self, family: families.Family | None) -> None:
         """Take a statsmodels family, and check the response and the exposure against it."""
-        from statsmodels.genmod import families
-
         family = families.Gaussian() if family is None else family
         if not isinstance(family, families.Family):
             raise InputError(
                 "family must be a statsmodels family, such as sm.families.Poisson(); got "
                 f"{family!r}."
             )
-        self.family, y = family, self.endog
+        self.family, y = copy.deepcopy(family), self.endog
+        if isinstance(family, families.Binomial):
+            # statsmodels' GLM leaves its own numbers of trials in a family that it has used.
+            self.family.n = 1
         (lower, upper), name = _bounds(family), type(family).__name__
         positive = isinstance(family, families.Gamma | families.InverseGaussian)
         wrong = np.unique(y[(y < lower) | (y > upper) | (positive & (y == 0))])
@@ -70,8 +82,6 @@ class RegressionModel(BaseMomentModel):
         """Return the family for the solver, or None if the model is linear."""
         if self.family is None:
             return None
-        from statsmodels.genmod import families
-
         gaussian = isinstance(self.family, families.Gaussian)
         if gaussian and isinstance(self.family.link, families.links.Identity):
             return None
@@ -107,6 +117,7 @@ class RegressionModel(BaseMomentModel):
                 start,
                 coordinates,
             )
+        assert self.family is not None
         link, mean = self.family.link, np.average(y, weights=self.freq_weights)
         if self._const_idx is not None:
             start[self._const_idx] = (link(mean) - np.mean(offset)) / design[0, self._const_idx]
@@ -130,9 +141,29 @@ class RegressionModel(BaseMomentModel):
             )
         return estimate
 
-    def _index(self, params: Any, matrix: Array, exog: Any, offset: Any, exposure: Any) -> Array:
+    def _rsquared(self, params: Array) -> float:
+        if self._quasi_family() is not None:
+            return math.nan
+        centre = np.average(self.endog, weights=self.freq_weights) * self.k_constant
+        total = np.average((self.endog - centre) ** 2, weights=self.freq_weights)
+        left = np.average((self.endog - self.predict(params)) ** 2, weights=self.freq_weights)
+        return float(1 - left / total) if total else math.nan
+
+    def _facts(self) -> Facts:
+        if (family := self.family) is None:
+            return []
+        return [("Family:", f"{type(family).__name__} ({type(family.link).__name__.lower()})")]
+
+    def _index(
+        self,
+        params: ArrayLike,
+        matrix: Array,
+        exog: ArrayLike | None,
+        offset: Column,
+        exposure: Column,
+    ) -> Array:
         """Return the linear index of a design matrix that was made from `exog`."""
-        columns = {"offset": offset, "exposure": exposure}
+        columns: dict[str, Any] = {"offset": offset, "exposure": exposure}
         for name, given in columns.items():
             value = columns[name] = self._new_column(name, given, exog)
             if value is None and name in self._array_names:
@@ -146,7 +177,12 @@ class RegressionModel(BaseMomentModel):
         return matrix @ np.asarray(params, dtype=float) + self._total_offset(**columns)
 
     def predict(
-        self, params: Any, exog: Any = None, *, offset: Any = None, exposure: Any = None
+        self,
+        params: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        offset: Column = None,
+        exposure: Column = None,
     ) -> Array:
         """Return the mean of the response.
 

@@ -4,18 +4,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self, Unpack
 
-from pelmodels._types import Array
+from pelmodels._types import (
+    Array,
+    ArrayLike,
+    Data,
+    Missing,
+)
 from pelmodels.exceptions import FormulaError, IdentificationError, InputError, listing
+from pelmodels.inference.context import Context
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import gather
 from pelmodels.inputs.dtypes import to_frame
 from pelmodels.inputs.formulas import evaluation, lavaan, syntax
+from pelmodels.inputs.options import (
+    DependenceOptions,
+    takes_options,
+)
 from pelmodels.models.base import BaseMomentModel
+from pelmodels.models.dependence import read_rows
 from pelmodels.moments.covariance import CovarianceStructure
 from pelmodels.moments.mean import StructureMoments
 from pelmodels.moments.problem import Coordinates, Problem
 from pelmodels.moments.values import generic_numbers
+from pelmodels.results.moment import MomentResults
 from pelmodels.solvers.gmm import weighted_gmm
 from pelmodels.solvers.reduction import unidentified
 
@@ -29,7 +41,8 @@ def _name(statement: lavaan.Statement) -> str | None:
     return statement.modifier if isinstance(statement.modifier, str) else None
 
 
-class StructuralModel(BaseMomentModel):
+@takes_options
+class StructuralModel(BaseMomentModel[MomentResults]):
     """A structural equation model, from the moments vech(yy′ − Σ(θ)) of centred variables.
 
     The text has lavaan's operators: ``=~`` for loadings, ``~`` for regressions and ``~~`` for
@@ -43,16 +56,7 @@ class StructuralModel(BaseMomentModel):
         The observed variables, by name.
     formula : str
         The model.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out rows with a missing value; otherwise such a value is an error.
-    groups : array_like, optional
-        Cluster labels. Rows may be dependent within a cluster.
-    freq_weights : array_like, optional
-        How often each row occurs.
-    bandwidth : float or "auto", optional
-        For a time series in order, smooth the moments over this many lags on each side.
-    kernel : {"truncated", "bartlett"}, optional
-        The weights of those lags. Giving it alone makes the bandwidth automatic.
+    missing, **options
 
     Raises
     ------
@@ -73,30 +77,22 @@ class StructuralModel(BaseMomentModel):
 
     def __init__(
         self,
-        endog: Any,
+        endog: Data,
         formula: str,
         *,
-        missing: str = "none",
-        groups: Any = None,
-        freq_weights: Any = None,
-        bandwidth: float | str | None = None,
-        kernel: str | None = None,
+        missing: Missing = "none",
+        **options: Unpack[DependenceOptions],
     ) -> None:
         statements = lavaan.parse(formula)
         frame = to_frame(endog)[0]
         observed = self._observed(statements, frame)
         checks.check_cells("The moments", len(frame), len(observed) * (len(observed) + 1) // 2)
-        dataset = gather(
-            {"endog": frame[observed]},
-            {"freq_weights": freq_weights},
-            {"groups": groups},
-            missing=missing,
-        )
+        dataset, dependence = read_rows(missing, options, {"endog": frame[observed]})
         table = lavaan.with_defaults(statements)
         names = list(dict.fromkeys(name for s in table if (name := _name(s)) is not None))
         if not names:
             raise FormulaError("The model fixes every parameter; leave some free.")
-        super().__init__(dataset, names, bandwidth, kernel)
+        super().__init__(dataset, dependence, names)
         self.formula = formula
         if constant := [observed[k] for k in np.flatnonzero(np.ptp(self.endog, axis=0) == 0)]:
             raise InputError(f"{listing(constant)} is constant, so it has no covariance to model.")
@@ -114,8 +110,14 @@ class StructuralModel(BaseMomentModel):
 
     @classmethod
     def from_formula(  # type: ignore[override]
-        cls, formula: str, data: Any, subset: Any = None, *, missing: str = "drop", **options: Any
-    ) -> "StructuralModel":
+        cls,
+        formula: str,
+        data: Data,
+        subset: ArrayLike | None = None,
+        *,
+        missing: Missing = "drop",
+        **options: Unpack[DependenceOptions],
+    ) -> Self:
         """Build the model from lavaan-style text and a data frame.
 
         Parameters
@@ -134,16 +136,17 @@ class StructuralModel(BaseMomentModel):
         StructuralModel
         """
         observed = cls._observed(lavaan.parse(formula), to_frame(data)[0])
+        given: dict[str, Any] = dict(options)
         evaluated = evaluation.evaluate(
             {"endog": [("+", syntax.quote(name)) for name in observed]},
             data,
-            extras={name: options.pop(name) for name in cls._row_options if name in options},
+            extras={name: given.pop(name) for name in cls._row_options if name in given},
             subset=subset,
             missing=missing,
             eval_env=-1,
         )
         frame = evaluated.frames["endog"].set_axis(observed, axis=1)
-        model = cls(frame, formula, **evaluated.extras, **options)
+        model = cls(frame, formula, **evaluated.extras, **given)
         model._dataset.dropped += evaluated.dropped
         return model
 
@@ -221,9 +224,9 @@ class StructuralModel(BaseMomentModel):
         multipliers = Coordinates.scaling(1 / (spreads[i] * spreads[j]))
         return Problem(moments, start, Coordinates.scaling(scales), multipliers, names)
 
-    def _check_estimates(self, results: Any) -> list[str]:
+    def _check_estimates(self, params: Array, context: Context) -> list[str]:
         variances = {_name(s) for s in self._table() if s.operator == "~~" and s.left == s.right}
-        pairs = zip(self._param_names, results.params, strict=True)
+        pairs = zip(self._param_names, params, strict=True)
         if negative := [name for name, value in pairs if name in variances and value < 0]:
             return [f"The variance {listing(negative)} is estimated as negative. Check the model."]
         return []

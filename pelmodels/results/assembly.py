@@ -1,7 +1,6 @@
-"""From the solver's estimate to a results object, with the warnings that it calls for."""
+"""From the solver's estimate to the record of a fit, with the warnings that it calls for."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,10 +17,11 @@ from pelmodels.exceptions import (
     listing,
     warn,
 )
+from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import covariance_root
 from pelmodels.moments.problem import Problem
-from pelmodels.results.base import ResultsWrapper
-from pelmodels.results.context import Context
+from pelmodels.results.moment_record import Charge, MomentFit, Selection
+from pelmodels.results.source import MomentSource
 from pelmodels.solvers.settings import FEW_ROWS, Estimate, Method, Step, Tuning, effective_share
 
 _FAILURES: dict[str, tuple[type[Warning], str]] = {
@@ -37,6 +37,11 @@ _FAILURES: dict[str, tuple[type[Warning], str]] = {
         ConvergenceWarning,
         "the estimates ended where the objective is flat, or where a moment vanishes in every row. "
         "Try other start_params; the moments may also be too weak.",
+    ),
+    "unranked": (
+        ConvergenceWarning,
+        "the criterion is infinite at every level, so none could be chosen. If the fits on the "
+        'folds failed, try n_jobs=1, or criterion="bic".',
     ),
     "hull": (
         ConvexHullWarning,
@@ -61,7 +66,7 @@ class Request:
         For a refit, the only parameters and moments in play.
     """
 
-    model: Any
+    model: MomentSource
     problem: Problem
     method: Method
     cov_type: str
@@ -71,104 +76,99 @@ class Request:
     candidates: Array | None = None
 
 
-def assemble(request: Request, estimate: Estimate, tuning: Tuning | None = None) -> ResultsWrapper:
-    """Return the results of a fit, and issue its warnings."""
-    model, problem, solution = request.model, request.problem, estimate.solution
-    support = np.arange(problem.moments.k_params) if request.support is None else request.support
-    theta = np.zeros(problem.moments.k_params)
-    theta[support] = estimate.theta
-    if tuning is not None and (term := solution.objective.penalty) is not None and term.level > 0:
-        support = np.flatnonzero((theta != 0) | (tuning.factors == 0))
-
-    results = model._results_class(
-        model, problem.params.to_user(theta), support, np.zeros((len(support), 0))
-    )
-    results.method = request.method.divergence.label.lower()
-    results.cov_type, results.adjusted = request.cov_type, request.method.adjusted
-    results.bandwidth, results._centred, results._candidates = (
-        request.bandwidth,
-        request.centred,
-        request.candidates,
-    )
-    results.converged, results.n_iter = solution.converged, solution.iterations
-    results._refitted = request.support is not None
-    if model.freq_weights is not None:
-        results.nobs = round(model.freq_weights.sum())
-        results.df_resid = results.nobs - len(support)
-    _record_moments(results, request, estimate)
-    _record_penalties(results, problem, estimate, tuning)
-
-    context = Context(results, problem, None if tuning else (estimate.reduction, solution.state))
-    vars(results)["_context"] = context
-    results._cov_root = np.full((len(support), 1), np.nan)
+def assemble(
+    request: Request, estimate: Estimate, tuning: Tuning | None = None
+) -> tuple[MomentFit, Context]:
+    """Return the record of a fit and its numerical state, and issue its warnings."""
+    record, solution = _describe(request, estimate, tuning), estimate.solution
+    solved = None if tuning else (estimate.reduction, solution.state)
+    context = record.context(request.problem, solved)
     if solution.outcome in ("converged", "maxiter"):
         fit = context.identified
         cov_type = request.cov_type if fit is context.selected else "efficient"
-        results._cov_root = context.matrix @ covariance_root(fit, cov_type)
-    results._describe_fit()
-    results._problems = []
-    for category, message, loud in _problems(results, request, estimate):
-        results._problems.append(message)
+        record = replace(record, cov_root=context.matrix @ covariance_root(fit, cov_type))
+    problems = _problems(record, context, request, estimate)
+    for category, message, loud in problems:
         if loud:
             warn(message, category)
-    return ResultsWrapper(results)
+    return replace(record, notes=tuple(message for _, message, _ in problems)), context
 
 
-def _record_moments(results: Any, request: Request, estimate: Estimate) -> None:
-    problem, reduction, state = request.problem, estimate.reduction, estimate.solution.state
-    names = problem.moment_names
+def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> MomentFit:
+    """Return the record without its covariance and its notes."""
+    model, problem, solution = request.model, request.problem, estimate.solution
+    reduction, state, names = estimate.reduction, solution.state, problem.moment_names
+    support = np.arange(problem.moments.k_params) if request.support is None else request.support
     candidates = np.arange(len(names)) if request.candidates is None else request.candidates
-    lam = np.zeros(len(names))
-    lam[candidates] = reduction.full_lam(state.dual.lam)
-    results.lagrange = problem.lagrange(lam) if state.feasible else np.full(len(names), np.nan)
-    results.moment_names, results.statistic = list(names), state.statistic
-    results._used_moments = candidates[reduction.kept[state.dual.active]]
-    results.dropped_moments = [
-        names[j] for j in candidates[np.union1d(reduction.redundant, reduction.exact)]
-    ]
-    results.n_independent = problem.moments.nobs
-    results.effective_nobs = problem.moments.size
-
-    labels, counted = request.model._unit_labels(request.bandwidth)
-    probabilities = state.probabilities[: problem.moments.nobs] * (
-        1.0 if state.feasible else np.nan
+    theta, lam = np.zeros(problem.moments.k_params), np.zeros(len(names))
+    theta[support], lam[candidates] = estimate.theta, reduction.full_lam(state.dual.lam)
+    selection = None if tuning is None else _selection(problem, estimate, tuning)
+    if selection is not None and selection.on_params.level > 0:
+        support = np.flatnonzero((theta != 0) | (selection.weights == 0))
+    labels, counted = model._unit_labels(request.bandwidth)
+    shares, probabilities = state.probabilities[: problem.moments.nobs], np.zeros(len(labels))
+    probabilities[counted] = shares / shares.sum() if state.feasible else np.nan
+    params, dropped = (
+        problem.params.to_user(theta),
+        np.union1d(reduction.redundant, reduction.exact),
     )
-    results._probabilities, results._unit_labels = np.zeros(len(labels)), labels
-    results._probabilities[slice(None) if counted is None else counted] = (
-        probabilities / probabilities.sum()
+    return MomentFit(
+        params=params,
+        support=support,
+        cov_root=np.full((len(support), 1), np.nan),
+        nobs=model._dataset.nobs if model.freq_weights is None else round(model.freq_weights.sum()),
+        converged=solution.converged,
+        method=request.method.divergence.label.lower(),
+        adjusted=request.method.adjusted,
+        cov_type=request.cov_type,
+        bandwidth=request.bandwidth,
+        centred=request.centred,
+        refitted=request.support is not None,
+        n_iter=solution.iterations,
+        statistic=state.statistic,
+        lagrange=problem.lagrange(lam) if state.feasible else np.full(len(names), np.nan),
+        moment_names=list(names),
+        candidates=request.candidates,
+        used_moments=candidates[reduction.kept[state.dual.active]],
+        dropped_moments=[names[j] for j in candidates[dropped]],
+        n_independent=problem.moments.nobs,
+        effective_nobs=problem.moments.size,
+        selection=selection,
+        rsquared=model._rsquared(params),
+        probabilities=probabilities,
+        unit_labels=labels,
     )
 
 
-def _record_penalties(
-    results: Any, problem: Problem, estimate: Estimate, tuning: Tuning | None
-) -> None:
-    objective = estimate.solution.objective
-    results.penalty = results.moment_penalty = results.criterion = results.path = None
-    results.alpha = results.moment_alpha = 0.0
-    if tuning is None or (term := objective.penalty) is None:
-        return
-    results.penalty, results.alpha, results.criterion = (
-        term.penalty,
-        float(term.level),
-        estimate.criterion,
+def _selection(problem: Problem, estimate: Estimate, tuning: Tuning) -> Selection:
+    term, free = estimate.solution.objective.penalty, estimate.reduction.free
+    assert term is not None and estimate.criterion is not None
+    scales, factors = np.zeros((2, len(tuning.factors)))
+    scales[free], factors[free] = term.scales / problem.params.scale[free], term.factors
+    on_params = Charge(
+        penalty=term.penalty, level=float(term.level), scales=scales, factors=factors
     )
-    results._penalty_weights = tuning.factors
-    results._penalty_scales, results._penalty_factors = np.zeros((2, len(tuning.factors)))
-    results._penalty_scales[estimate.reduction.free] = term.scales
-    results._penalty_factors[estimate.reduction.free] = term.factors
-    results._penalty_scales = results._penalty_scales / problem.params.scale
-    if (moment_term := objective.moment_penalty) is not None:
-        results.moment_penalty, results.moment_alpha = moment_term.penalty, float(moment_term.level)
-        results._moment_scales = moment_term.scales / problem.moment_scales
-        results._moment_factors = moment_term.factors
-    results.path = _path_frame(estimate.path, tuning.factors, results)
+    on_moments = None
+    if (term := estimate.solution.objective.moment_penalty) is not None:
+        scales, level = term.scales / problem.moment_scales, float(term.level)
+        on_moments = Charge(penalty=term.penalty, level=level, scales=scales, factors=term.factors)
+    chosen = on_params.level, on_moments.level if on_moments else 0.0
     estimates = np.array([problem.params.to_user(step.theta) for step in estimate.path])
-    results._path_columns = np.flatnonzero(estimates.any(axis=0))
-    results._path_values = estimates[:, results._path_columns]
+    columns = np.flatnonzero(estimates.any(axis=0))
+    return Selection(
+        on_params=on_params,
+        on_moments=on_moments,
+        weights=tuning.factors,
+        criterion=estimate.criterion,
+        path=_path_frame(estimate.path, tuning.factors, estimate.criterion, chosen),
+        path_columns=columns,
+        path_values=estimates[:, columns],
+    )
 
 
-def _path_frame(steps: list[Step], factors: Array, results: Any) -> pd.DataFrame:
-    chosen = (results.alpha, results.moment_alpha)
+def _path_frame(
+    steps: list[Step], factors: Array, criterion: str, chosen: tuple[float, float]
+) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "alpha": [step.level for step in steps],
@@ -176,7 +176,7 @@ def _path_frame(steps: list[Step], factors: Array, results: Any) -> pd.DataFrame
             "n_selected": [int(((step.theta != 0) | (factors == 0)).sum()) for step in steps],
             "n_moments": [step.k_moments for step in steps],
             "statistic": [step.statistic for step in steps],
-            results.criterion: [step.score for step in steps],
+            criterion: [step.score for step in steps],
             "converged": [step.converged for step in steps],
             "chosen": [(step.level, step.moment_level) == chosen for step in steps],
         }
@@ -184,10 +184,11 @@ def _path_frame(steps: list[Step], factors: Array, results: Any) -> pd.DataFrame
 
 
 def _problems(
-    results: Any, request: Request, estimate: Estimate
+    record: MomentFit, context: Context, request: Request, estimate: Estimate
 ) -> list[tuple[type[Warning], str, bool]]:
     """Return what the summary must say, and whether each item also needs a warning."""
-    model, solution, found = request.model, estimate.solution, []
+    model, solution = request.model, estimate.solution
+    found: list[tuple[type[Warning], str, bool]] = []
     names = request.problem.moment_names
     names = names if request.candidates is None else [names[j] for j in request.candidates]
     if (redundant := estimate.reduction.redundant).size:
@@ -210,18 +211,19 @@ def _problems(
             "sample. The model may be misspecified, or the penalty too high; see plot_weights()."
         )
         found.append((ConcentrationWarning, message, True))
-    if results._context.identified is not results._context.selected:
+    if context.identified is not context.selected:
         message = (
             "The moments kept do not determine the selected parameters, whose estimates stay "
             "shrunk. The standard errors are those of a fit to their own moments."
         )
         found.append((InferenceWarning, message, False))
-    if not np.isfinite(results._cov_root).all():
+    if not np.isfinite(record.cov_root).all():
         message = (
             "Standard errors are NaN: the moments kept do not determine the selected parameters "
             'at the estimate. Use conf_int(method="projected") or refit().'
         )
         found.append((InferenceWarning, message, True))
     return found + [
-        (SpecificationWarning, message, True) for message in model._check_estimates(results)
+        (SpecificationWarning, message, True)
+        for message in model._check_estimates(record.params, context)
     ]

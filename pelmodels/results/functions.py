@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pelmodels._types import Array
+from pelmodels._types import Array, Vector
 from pelmodels.exceptions import InputError, UnsupportedError
 from pelmodels.inference.wilks import Functional
-from pelmodels.results.likelihood import Likelihood, warn_of
+from pelmodels.results.likelihood import Likelihood
+from pelmodels.results.subspace import warn_of
+from pelmodels.results.wald import WaldResults
 
 
 class _Parameters(pd.Series):
@@ -49,7 +51,7 @@ def _arguments(call: Callable[[Array], float], params: Array, scales: Array) -> 
     return np.sort(used)
 
 
-def _bind(results: Any, func: Any) -> Callable[[Array], float]:
+def _bind(results: WaldResults, func: Callable[[Vector], float]) -> Callable[[Array], float]:
     if not callable(func):
         raise InputError(f"func must be a function of the parameters; got {func!r}.")
     call = partial(_call, func, pd.Index(results._names) if results.model._labelled else None)
@@ -66,7 +68,7 @@ def _check_slope(gradient: Array) -> None:
         )
 
 
-def delta_method(results: Any, func: Any) -> tuple[float, float]:
+def delta_method(results: WaldResults, func: Callable[[Vector], float]) -> tuple[float, float]:
     """Return a function of the estimates, and its standard error."""
     call, steps = _bind(results, func), np.zeros((results._cov_root.shape[1], len(results.params)))
     steps[:, results._support] = 1e-4 * results._cov_root.T
@@ -77,7 +79,9 @@ def delta_method(results: Any, func: Any) -> tuple[float, float]:
     return call(results.params), float(np.linalg.norm(changes) / 2e-4)
 
 
-def likelihood_interval(likelihood: Likelihood, func: Any, alpha: float) -> Array:
+def likelihood_interval(
+    likelihood: Likelihood, func: Callable[[Vector], float], alpha: float
+) -> Array:
     """Return the range of a function over the parameters whose statistic is under the cut-off."""
     context, params = likelihood.context, likelihood.results.params.copy()
     call, positions = _bind(likelihood.results, func), context.support

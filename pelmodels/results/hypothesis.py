@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+import pandas as pd
+
+from pelmodels._types import Array
 from pelmodels.exceptions import listing
 
 __all__ = ["HypothesisTest"]
@@ -41,9 +44,9 @@ class HypothesisTest:
     calibration: str = "chi2"
     note: str = ""
     offending: list[str] = field(default_factory=list)
-    moments: object = field(default=None, compare=False)
+    moments: pd.DataFrame | None = field(default=None, compare=False)
     critical_value: float | None = None
-    implied_probs: object = field(default=None, compare=False)
+    implied_probs: Array | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         line = (

@@ -1,13 +1,12 @@
 """The results of an instrumental-variable model."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pelmodels._types import ALL, Array
+from pelmodels._types import ALL, Array, ArrayLike
 from pelmodels.exceptions import UnsupportedError
 from pelmodels.inference import anderson_rubin
 from pelmodels.inference.calibration import ChiSquare
@@ -16,8 +15,8 @@ from pelmodels.inference.wilks import Profile
 from pelmodels.inputs import checks
 from pelmodels.moments.values import Values
 from pelmodels.results.hypothesis import HypothesisTest
-from pelmodels.results.likelihood import warn_of
 from pelmodels.results.regression import RegressionResults
+from pelmodels.results.subspace import warn_of
 from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.outer import Control, minimize
@@ -46,8 +45,7 @@ class IVResults(RegressionResults):
             "robust_pvalue", which allow for heteroskedasticity and for the model's clusters or
             smoothing; and "df", the number of excluded instruments.
         """
-        model, moments = self.model, self._context.problem.moments
-        used = self._used_moments if self.moment_alpha else np.arange(moments.k_moments)
+        model, used = self.model, self._context.kept_moments()
         included = np.isin(used, model._owners)
         columns = np.concatenate([used[included], used[~included]])
         counts = np.ones(len(model.endog)) if model.freq_weights is None else model.freq_weights
@@ -95,11 +93,13 @@ class IVResults(RegressionResults):
     def _anderson_rubin(self) -> tuple[Profile, Array, Array, int]:
         """Return the plain profile, the endogenous coefficients as `rows @ θ + shift`, and df."""
         context, endogenous = self._context, self._endogenous
-        if context.doubly or endogenous.size == 0:
-            raise UnsupportedError(
-                "The Anderson-Rubin test needs an endogenous regressor, and far fewer instruments "
-                'than rows. With many, use method="projected" in lr_test or conf_int.'
-            )
+        refusal = (
+            "The Anderson-Rubin test needs an endogenous regressor, and far fewer instruments "
+            'than rows. With many, use method="projected" in lr_test or conf_int.'
+        )
+        context.likelihood(refusal)
+        if endogenous.size == 0:
+            raise UnsupportedError(refusal)
         support = np.union1d(self._support, endogenous)
         reduction = reduce(context.moments.keep(support), context.theta[support])
         objective = context.method.objective(reduction.moments)
@@ -125,7 +125,7 @@ class IVResults(RegressionResults):
             reduction.moments.k_moments - len(state.theta) + len(endogenous),
         )
 
-    def anderson_rubin_test(self, value: Any = 0.0) -> HypothesisTest:
+    def anderson_rubin_test(self, value: ArrayLike = 0.0) -> HypothesisTest:
         """Test values of the endogenous coefficients, however weak the instruments are.
 
         The statistic is 2nQ with the exogenous coefficients profiled out, and has a degree of

@@ -1,39 +1,47 @@
 """The results of a moment condition model."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from typing_extensions import Self, Unpack
 
-from pelmodels._types import Array
-from pelmodels.exceptions import InputError, UnsupportedError
-from pelmodels.inference.bias import higher_order_bias, moment_penalty_bias
+from pelmodels._types import (
+    Adjustment,
+    Array,
+    ArrayLike,
+    Axes,
+    Figure,
+    InferenceOptions,
+    Intervals,
+    Matrix,
+    Names,
+    ResamplingOptions,
+    Vector,
+)
+from pelmodels.exceptions import UnsupportedError
+from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import influence
 from pelmodels.inputs import checks
-from pelmodels.inputs.hypotheses import linear_hypothesis
-from pelmodels.parallel import numerics
-from pelmodels.reporting import plots
-from pelmodels.reporting import summary as report
-from pelmodels.reporting.tables import Summary
-from pelmodels.results import functions, specification
+from pelmodels.reporting import plots, summary
+from pelmodels.reporting.tables import Facts, Summary
+from pelmodels.results import migration
 from pelmodels.results.assembly import Request, assemble
-from pelmodels.results.base import WaldResults
-from pelmodels.results.context import Context
-from pelmodels.results.hypothesis import HypothesisTest
-from pelmodels.results.likelihood import Likelihood, Options, resampling
-from pelmodels.results.regions import ConfidenceRegion
-from pelmodels.selection.pilot import identifying_moments
+from pelmodels.results.base import wrapped
+from pelmodels.results.intervals import IntervalResults
+from pelmodels.results.moment_record import MomentFit
+from pelmodels.results.options import interval_kind
+from pelmodels.results.prediction import Prediction
+from pelmodels.results.source import MomentSource
+from pelmodels.results.wald import WaldResults
 from pelmodels.solvers.plain import fit_plain
 
 __all__ = ["MomentResults"]
 
 
-class MomentResults(WaldResults):
+class MomentResults(IntervalResults):
     """The results of `fit` or `fit_regularized`.
 
     `params`, `bse`, `pvalues`, `cov_params`, `t_test`, `wald_test` and `save` are as in
@@ -65,40 +73,47 @@ class MomentResults(WaldResults):
         The n in 2nQ.
     """
 
-    _row_attributes = ("_probabilities", "_unit_labels")
-    _unselected_advice = 'Use method="projected" in lr_test, conf_int or conf_region.'
-    # What remove_data() keeps of the summary's test.
-    _kept_test: HypothesisTest | None = None
+    def __init__(
+        self, model: MomentSource, record: MomentFit, context: Context | None = None
+    ) -> None:
+        super().__init__(model, record, context)
+        self.method, self.adjusted, self.cov_type = record.method, record.adjusted, record.cov_type
+        self.n_iter, self.statistic, self.lagrange = (
+            record.n_iter,
+            record.statistic,
+            record.lagrange,
+        )
+        self.moment_names, self.dropped_moments = record.moment_names, record.dropped_moments
+        self.n_independent, self.effective_nobs = record.n_independent, record.effective_nobs
+        self.bandwidth, selection = record.bandwidth, record.selection
+        on_moments = selection.on_moments if selection else None
+        self.penalty = selection.on_params.penalty if selection else None
+        self.alpha = selection.on_params.level if selection else 0.0
+        self.moment_penalty = on_moments.penalty if on_moments else None
+        self.moment_alpha = on_moments.level if on_moments else 0.0
+        self.criterion = selection.criterion if selection else None
+        self.path = selection.path if selection else None
 
-    @cached_property
-    def _context(self) -> Context:
-        self.model._require_data("Likelihood-ratio inference")
-        return Context(self)
-
-    def _numerics(self) -> AbstractContextManager[None]:
-        return numerics(self.n_independent * len(self._used_moments))
-
-    def _describe_fit(self) -> None:
-        """Record measures of fit that must outlive the data."""
-
-    def _likelihood(self, method: str, options: dict[str, Any]) -> Likelihood:
-        return Likelihood(self, Options.parse(method, **options))
+    @classmethod
+    def _record_of_format_1(cls, attributes: dict[str, Any]) -> MomentFit:
+        return migration.moment_fit(attributes)
 
     @property
     def selected_moments(self) -> list[str]:
         """The names of the moments in use: not redundant, and not removed by a penalty."""
-        return [self.moment_names[j] for j in self._used_moments]
+        return [self.moment_names[j] for j in self._record.used_moments]
 
     @property
-    def implied_probs(self) -> Any:
+    def implied_probs(self) -> Vector:
         """The probability of each row, cluster or subject under which the moments hold.
 
         CUE's can be negative. For an adjusted fit they leave out the added row, and are scaled to
         sum to one.
         """
-        if self._probabilities is None or not self.model._labelled:
-            return self._probabilities
-        return pd.Series(self._probabilities, self._unit_labels)
+        record = self._record
+        if record.probabilities is None or not self.model._labelled:
+            return record.probabilities
+        return pd.Series(record.probabilities, record.unit_labels)
 
     @property
     def llf(self) -> float:
@@ -108,213 +123,12 @@ class MomentResults(WaldResults):
     @property
     def path_params(self) -> pd.DataFrame | None:
         """The estimates in each row of `path`, for the parameters that are ever nonzero."""
-        if self.path is None:
+        if (selection := self._record.selection) is None:
             return None
-        return pd.DataFrame(self._path_values, columns=[self._names[k] for k in self._path_columns])
+        names = [self._names[k] for k in selection.path_columns]
+        return pd.DataFrame(selection.path_values, columns=names)
 
-    def conf_int(
-        self, alpha: float = 0.05, method: str = "wald", names: Any = None, **options: Any
-    ) -> Any:
-        """Return confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the level.
-        method : {"wald", "wilks", "projected"}
-            Wilks intervals invert the likelihood-ratio test. Like Wald's they take the selection
-            as given, and are NaN for an unselected coefficient. Projected intervals allow for
-            selection, and exist for every coefficient.
-        names : list of str or int, optional
-            By default all parameters.
-
-        Other Parameters
-        ----------------
-        calibration : str, optional
-            The law of the statistic: "chi2" (the default for Wilks); "bartlett", χ² scaled to the
-            mean of resamples; or "bootstrap". Projections also take "f", their default, which
-            allows for the refitted parameters, and "normal", the limit for many components.
-        n_resamples : int
-            For "bartlett" and "bootstrap"; 999 by default.
-        rng : int or Generator, optional
-            Draws the resamples. None is a fixed seed.
-        n_jobs : int, optional
-            Workers, as in joblib. The result does not depend on their number.
-        progress : bool
-            Show a progress bar.
-        nuisance : {"refit", "plugin"}
-            "refit" re-estimates a generous set of other parameters and projects them out exactly.
-            "plugin" holds them at the penalized estimate as Chang, Chen, Tang and Wu (2021) do,
-            which covers far less often than it should.
-        tau : float, optional
-            The tolerance of the projection, √(log p / n) by default. It is raised if infeasible.
-        n_equations : {1, 2}
-            Projected equations for each parameter.
-        time_limit : float
-            Seconds for each row of the projection, 10 by default.
-
-        Returns
-        -------
-        DataFrame or ndarray
-            The ends, in columns 0 and 1. An end is infinite if the statistic never reaches its
-            cut-off. For projections, `attrs["tau"]` of the frame has the τ used for each row.
-        """
-        alpha, method = (
-            checks.significance(alpha),
-            checks.choice("method", method, report.INTERVALS),
-        )
-        positions = checks.positions("names", names, self._names)
-        if method == "wald":
-            report.check_wald_options(options)
-            return self._by_parameter(self._wald_intervals(alpha, positions), positions)
-        with self._numerics():
-            lines = self._likelihood(method, options).lines(positions, alpha, tests=False)
-        ends = self._by_parameter(
-            np.reshape([(k.lower, k.upper) for k in lines], (-1, 2)), positions
-        )
-        if method == "projected" and self.model._labelled:
-            ends.attrs["tau"] = [line.tau for line in lines]
-        return ends
-
-    def conf_region(
-        self, names: Any, alpha: float = 0.05, method: str = "wilks", **options: Any
-    ) -> ConfidenceRegion:
-        """Return a joint confidence region for some parameters.
-
-        Parameters
-        ----------
-        names : list of str or int
-        alpha, method, **options
-            As for `conf_int`.
-
-        Returns
-        -------
-        ConfidenceRegion
-            With `contains(point)`, `boundary()` and `plot()`.
-        """
-        alpha, method = (
-            checks.significance(alpha),
-            checks.choice("method", method, report.INTERVALS),
-        )
-        positions = checks.positions("names", names, self._names)
-        if positions.size == 0 or len(set(positions.tolist())) < len(positions):
-            raise InputError(f"names must be one or more distinct parameters; got {names!r}.")
-        if method == "wald":
-            report.check_wald_options(options)
-        with self._numerics():
-            likelihood = None if method == "wald" else self._likelihood(method, options)
-            return ConfidenceRegion(self, positions, alpha, likelihood)
-
-    def conf_int_function(
-        self,
-        func: Callable[[Any], float],
-        alpha: float = 0.05,
-        method: str = "wilks",
-        **options: Any,
-    ) -> Array:
-        """Return the confidence interval of a smooth function of the parameters.
-
-        Parameters
-        ----------
-        func : callable
-            Gets all parameters, labelled as `params` and also indexed by position, and returns a
-            number. Except in projections, the unselected ones stay at zero.
-        alpha, method, **options
-            As for `conf_int`; "wald" is the delta method.
-
-        Returns
-        -------
-        ndarray
-            The lower and the upper end.
-        """
-        alpha, method = (
-            checks.significance(alpha),
-            checks.choice("method", method, report.INTERVALS),
-        )
-        with self._numerics():
-            if method != "wald":
-                return functions.likelihood_interval(self._likelihood(method, options), func, alpha)
-            report.check_wald_options(options)
-            value, error = functions.delta_method(self, func)
-        return value + np.array([-error, error]) * special.ndtri(1 - alpha / 2)
-
-    def lr_test(self, hypothesis: Any, method: str = "wilks", **options: Any) -> HypothesisTest:
-        """Test linear hypotheses by the rise in the objective.
-
-        After a penalized fit the Wilks statistic includes the penalty, on the selected parameters.
-
-        Parameters
-        ----------
-        hypothesis : str, array_like or tuple
-            As `t_test` takes it: "x1 = 0, x2 = x3", a matrix R, or (R, q).
-        method : {"wilks", "projected"}
-        **options
-            As for `conf_int`.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic is infinite, with a note, if the hypothesis puts zero outside the convex
-            hull of the moments.
-        """
-        matrix, values = linear_hypothesis(hypothesis, self._names)
-        with self._numerics():
-            return self._likelihood(method, options).test(matrix, values)
-
-    def overid_test(
-        self,
-        method: str | None = None,
-        moments: Any = "all",
-        *,
-        calibration: str | None = None,
-        alpha: float = 0.05,
-        n_resamples: int = 999,
-        rng: Any = None,
-        n_jobs: int | None = None,
-        progress: bool = False,
-    ) -> HypothesisTest:
-        """Test whether the moment conditions hold, with the unselected parameters at zero.
-
-        A small coefficient that was left out therefore counts as a violation.
-
-        Parameters
-        ----------
-        method : {"lr", "lm", "j", "max"}, optional
-            The likelihood ratio; the multipliers, with Ω under the implied probabilities; Hansen's
-            J; or the largest studentised moment. By default "lr", or "max" if λ is penalized.
-        moments : "all", "selected" or list of str
-            Those that the maximum test examines. The test rejects far too often if they were
-            chosen for being large, as the selected ones may be.
-        calibration : str, optional
-            For "lr": "chi2", "bartlett" or "bootstrap". For "max": "bootstrap", or "gaussian" for
-            the marginal likelihood ratios of Chang, Chen, Tang and Wu (2021).
-        alpha : float
-            The level at which the maximum test names offending moments.
-        n_resamples, rng, n_jobs, progress
-            As for `conf_int`.
-
-        Returns
-        -------
-        HypothesisTest
-            With df = 0 and a NaN p-value if the model is just identified.
-        """
-        draws = resampling(n_resamples, rng, n_jobs, progress)
-        with self._numerics():
-            return specification.overid_test(
-                self, method, moments, calibration, checks.significance(alpha), draws
-            )
-
-    @cached_property
-    def _default_test(self) -> HypothesisTest | None:
-        try:
-            return self.overid_test()
-        except UnsupportedError:
-            return self._kept_test
-
-    def _specification_test(self) -> HypothesisTest | None:
-        return self._default_test
-
-    def refit(self, moments: str = "all") -> Any:
+    def refit(self, moments: Literal["all", "own"] = "all") -> Self:
         """Fit the selected parameters without a penalty; the others stay at zero.
 
         Parameters
@@ -333,9 +147,7 @@ class MomentResults(WaldResults):
         whole, candidates = context.moments, None
         with self.model._fitting(support):
             if own:
-                candidates = identifying_moments(
-                    whole.at(context.theta), support, few=context.doubly
-                )
+                candidates = context.own_moments()
                 whole = whole.combine(candidates)
             if not max(len(support), 1) <= whole.k_moments < whole.nobs:
                 raise UnsupportedError(
@@ -351,14 +163,14 @@ class MomentResults(WaldResults):
                 context.problem,
                 context.method,
                 self.cov_type,
-                self._centred,
+                self._record.centred,
                 self.bandwidth,
                 support,
                 candidates,
             )
-            return assemble(request, estimate)
+            return wrapped(type(self)(self.model, *assemble(request, estimate)))
 
-    def bias_corrected(self, *, return_cov: bool = False) -> Any:
+    def bias_corrected(self, *, return_cov: bool = False) -> Vector | tuple[Vector, Matrix]:
         """Return the estimates less their estimated bias.
 
         With a penalty on λ this removes the bias that it causes. Otherwise it removes the O(1/n)
@@ -378,26 +190,23 @@ class MomentResults(WaldResults):
         context = self._context
         if not self.converged:
             raise UnsupportedError("A bias correction needs a converged fit; see summary().")
-        if self.bandwidth and not context.doubly:
-            raise UnsupportedError(
-                "The O(1/n) bias is known for independent rows, not for smoothed moments."
-            )
         with self._numerics():
             fit = context.selected
             if not fit.efficient.identified:
                 raise UnsupportedError(
                     f"The bias correction needs moments that determine the {len(self._support)} "
-                    f"selected parameters, and the {len(self._used_moments)} kept do not. Fit "
+                    f"selected parameters, and the {len(self._record.used_moments)} kept do not. Fit "
                     'with anchor=True or a lower moment_alpha, or call refit(moments="own").'
                 )
-            bias = moment_penalty_bias(fit) if context.doubly else higher_order_bias(fit)
+            bias = context.bias()
         params = self.params.copy()
         params[self._support] -= context.matrix @ bias
         labelled = self._by_parameter(params, np.arange(len(params)))
         if not checks.flag("return_cov", return_cov):
             return labelled
         root = context.matrix @ fit.efficient.root / math.sqrt(fit.moments.size)
-        cov = WaldResults(self.model, params, self._support, root).cov_params()
+        corrected = replace(self._record, params=params, cov_root=root)
+        cov = WaldResults(self.model, corrected).cov_params()
         return labelled, self.model.data.wrap_output(cov, "cov")
 
     def get_influence(self) -> pd.DataFrame:
@@ -419,44 +228,37 @@ class MomentResults(WaldResults):
                 )
             changes = influence(fit)
             lengths = (np.linalg.solve(fit.efficient.root, changes.T) ** 2).sum(axis=0)
-        counted = self.model._unit_labels(self.bandwidth)[1]
-        table = np.zeros((len(self._probabilities), len(self._support) + 2))
+        labels, counted = self.model._unit_labels(self.bandwidth)
+        table = np.zeros((len(labels), len(self._support) + 2))
         distances = lengths * fit.moments.size / max(changes.shape[1], 1)
-        table[slice(None) if counted is None else counted, :-1] = np.column_stack(
-            [changes @ context.matrix.T, distances]
-        )
-        table[:, -1] = self._probabilities
-        return pd.DataFrame(table, self._unit_labels, [*self.selected, "cooks_d", "implied_prob"])
+        table[counted, :-1] = np.column_stack([changes @ context.matrix.T, distances])
+        table[:, -1] = self._record.probabilities
+        return pd.DataFrame(table, labels, [*self.selected, "cooks_d", "implied_prob"])
 
     def summary_frame(
         self,
         alpha: float = 0.05,
-        intervals: str = "wald",
+        intervals: Intervals = "wald",
         *,
-        names: Any = None,
-        adjust: str | None = None,
-        **options: Any,
+        names: Names | Array | None = None,
+        adjust: Adjustment | None = None,
+        **options: Unpack[InferenceOptions],
     ) -> pd.DataFrame:
         """Return the table of `summary` as a DataFrame, by default for all parameters."""
-        alpha, intervals = (
-            checks.significance(alpha),
-            checks.choice("intervals", intervals, report.INTERVALS),
-        )
-        positions = checks.positions("names", names, self._names)
-        with self._numerics():
-            return report.coefficient_frame(
-                self, alpha, intervals, positions, adjust, len(positions), options
-            )
+        alpha, intervals = checks.significance(alpha), interval_kind("intervals", intervals)
+        positions = self._positions(names)
+        frame = self._table(alpha, intervals, positions, options)
+        return summary.with_adjustment(frame, adjust, len(positions))
 
     def summary(
         self,
         alpha: float = 0.05,
-        intervals: str = "wald",
+        intervals: Intervals = "wald",
         *,
-        names: Any = None,
-        adjust: str | None = None,
+        names: Names | Array | None = None,
+        adjust: Adjustment | None = None,
         title: str | None = None,
-        **options: Any,
+        **options: Unpack[InferenceOptions],
     ) -> Summary:
         """Return the table of results.
 
@@ -480,59 +282,93 @@ class MomentResults(WaldResults):
         Summary
             Prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
-        alpha, intervals = (
-            checks.significance(alpha),
-            checks.choice("intervals", intervals, report.INTERVALS),
-        )
-        with self._numerics():
-            return report.summary(self, alpha, intervals, names, adjust, title, options)
+        alpha, intervals = checks.significance(alpha), interval_kind("intervals", intervals)
+        positions = self._shown() if names is None else self._positions(names)
+        family = len(self.params) if names is None else len(positions)
+        frame = self._table(alpha, intervals, positions, options)
+        layout = summary.Layout(intervals, options.get("calibration"), adjust, family, title)
+        return summary.summary(self, frame, layout, self._record.refitted, self._record.notes)
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+    def _model_facts(self) -> tuple[Facts, Facts]:
+        """Return a summary's lines on the model, and on its rows."""
+        model, rows = self.model, [("No. Observations:", str(self.nobs))]
+        if model._dataset.dropped:
+            rows.append(("Rows dropped:", str(model._dataset.dropped)))
+        if "groups" in model._array_names:
+            rows.append(("No. Groups:", str(self.n_independent)))
+        if self.bandwidth is not None:
+            rows.append(("Bandwidth:", f"{self.bandwidth:.3g}, {model.kernel}"))
+        return model._facts(), rows
+
+    def _fit_facts(self) -> Facts:
+        """Return a summary's lines on how well the model fits."""
+        return []
+
+    def predict(self, exog: ArrayLike | None = None, transform: bool = True) -> Vector:
         """Refuse: this model has no regression function."""
         return self.model.predict(self.params, exog)
 
-    get_prediction = predict
+    def get_prediction(self, exog: ArrayLike | None = None, transform: bool = True) -> Prediction:
+        """Refuse: this model has no regression function."""
+        return self.predict(exog)
 
-    def plot_path(self, ax: Any = None) -> Any:
+    def plot_path(self, ax: Axes | None = None) -> Figure:
         """Draw the coefficients and the criterion over the levels, and return the figure.
 
         If both levels were searched, draw a heat map of the criterion.
         """
-        return plots.path(self, ax)
+        if (selection := self._record.selection) is None:
+            raise UnsupportedError("Only a fit from fit_regularized() has a path.")
+        penalized = selection.weights[selection.path_columns] > 0
+        columns = selection.path_columns[penalized]
+        sizes = selection.path_values[:, penalized] * selection.on_params.scales[columns]
+        frame = pd.DataFrame(sizes, columns=[self._names[k] for k in columns])
+        return plots.path(selection.path, frame, selection.criterion, self.converged, ax)
 
     def plot_profile(
         self,
         name: str | int,
         *,
         alpha: float = 0.05,
-        method: str | None = None,
-        ax: Any = None,
-        **options: Any,
-    ) -> Any:
+        method: Intervals | None = None,
+        ax: Axes | None = None,
+        **options: Unpack[InferenceOptions],
+    ) -> Figure:
         """Draw the likelihood-ratio statistic of one parameter with its cut-off; return the figure.
 
         `method` and the options are as for `lr_test`; the default is "projected" if λ is penalized.
         """
-        method = method or ("projected" if self.moment_alpha else "wilks")
-        position = int(checks.positions("name", [name], self._names)[0])
+        method = method or self._default_intervals()
+        position, alpha = int(self._positions([name], "name")[0]), checks.significance(alpha)
         with self._numerics():
-            return plots.profile(
-                self._likelihood(method, options), position, checks.significance(alpha), ax
-            )
+            curve = self._likelihood(method, options).curve(position, alpha)
+        return plots.profile(curve, self._names[position], method.title(), alpha, ax)
 
-    def plot_weights(self, ax: Any = None) -> Any:
+    def _default_intervals(self) -> Intervals:
+        return self._context.default_intervals
+
+    def plot_weights(self, ax: Axes | None = None) -> Figure:
         """Draw the implied probabilities against the sample's own, and return the figure."""
-        return plots.weights(self, ax)
+        self.model._require_data("plot_weights")
+        labels, counted = self.model._unit_labels(self.bandwidth)
+        rows = np.arange(len(labels))[counted]
+        ratios = np.asarray(self.implied_probs)[rows] / self._context.problem.moments.weights
+        unit = "Row" if self.model.groups is None else "Group"
+        return plots.weights(rows, ratios, labels, unit, ax)
 
-    def plot_moments(self, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
+    def plot_moments(
+        self,
+        *,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        moments: Names = "all",
+        **options: Unpack[ResamplingOptions],
+    ) -> Figure:
         """Draw the moments behind the maximum test, and return the figure.
 
         The options are those of `overid_test`.
         """
-        return plots.moments(self.overid_test("max", alpha=alpha, **options), alpha, ax)
-
-    def remove_data(self) -> None:
-        self._kept_test = self._specification_test()
-        super().remove_data()
-
-    remove_data.__doc__ = WaldResults.remove_data.__doc__
+        test = self.overid_test("max", moments, alpha=alpha, **options)
+        if test.moments is None:
+            raise UnsupportedError(f"There is nothing to plot: {test.note}.")
+        return plots.moments(test.moments, test.offending, alpha, ax)

@@ -1,19 +1,20 @@
 """Joint confidence regions."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pelmodels._types import Array
+from pelmodels._types import Array, ArrayLike, Axes, Figure
 from pelmodels.exceptions import UnsupportedError
 from pelmodels.inference.wilks import Functional
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
 from pelmodels.reporting import figures
-from pelmodels.results.likelihood import Likelihood, warn_of
+from pelmodels.results.likelihood import Likelihood
+from pelmodels.results.subspace import warn_of
+from pelmodels.results.wald import WaldResults
 
 __all__ = ["ConfidenceRegion"]
 
@@ -33,7 +34,7 @@ class ConfidenceRegion:
     """
 
     def __init__(
-        self, results: Any, positions: Array, alpha: float, likelihood: Likelihood | None
+        self, results: WaldResults, positions: Array, alpha: float, likelihood: Likelihood | None
     ) -> None:
         self.names, self.alpha = [results._names[k] for k in positions], alpha
         self._rows, self._space = results._unit_rows(positions), None
@@ -61,7 +62,7 @@ class ConfidenceRegion:
                 "These parameters have no joint covariance of full rank; take fewer."
             )
 
-    def statistic(self, point: Any) -> float:
+    def statistic(self, point: ArrayLike) -> float:
         """Return the test statistic for a point, given in the order of `names` or by name."""
         values = checks.parameter_vector("point", point, self.names)
         if self._space is None:
@@ -72,7 +73,7 @@ class ConfidenceRegion:
             warn_of(["The fit at this point did not converge, so it may lie inside after all."])
         return statistic
 
-    def contains(self, point: Any) -> bool:
+    def contains(self, point: ArrayLike) -> bool:
         """Return whether a point lies in the region."""
         return bool(self.statistic(point) <= self.cutoff)
 
@@ -120,7 +121,7 @@ class ConfidenceRegion:
         )
         return pd.DataFrame(points, columns=self.names)
 
-    def plot(self, ax: Any = None, n_points: int = 72) -> Any:
+    def plot(self, ax: Axes | None = None, n_points: int = 72) -> Figure:
         """Draw a region of two parameters beside the Wald ellipse, and return the figure."""
         if len(self.names) != 2:
             raise UnsupportedError(f"A region is drawn for two parameters; got {len(self.names)}.")

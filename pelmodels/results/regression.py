@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pelmodels._types import Array
+from pelmodels._types import ArrayLike, Column, Vector
+from pelmodels.reporting.tables import Facts
 from pelmodels.results.moment import MomentResults
 from pelmodels.results.prediction import Prediction
 
@@ -14,37 +15,36 @@ __all__ = ["RegressionResults"]
 
 
 class RegressionResults(MomentResults):
-    """`MomentResults` with fitted values and predictions.
+    """`MomentResults` with fitted values and predictions."""
 
-    Attributes
-    ----------
-    rsquared : float
-        One less the residual sum of squares over the total, centred if there is an intercept;
-        NaN unless the model is linear.
-    """
-
-    def _describe_fit(self) -> None:
-        model = self.model
-        self.rsquared = math.nan
-        if model._quasi_family() is None:
-            centre = np.average(model.endog, weights=model.freq_weights) * model.k_constant
-            total = np.average((model.endog - centre) ** 2, weights=model.freq_weights)
-            left = np.average(self.resid**2, weights=model.freq_weights)
-            self.rsquared = float(1 - left / total) if total else math.nan
+    model: Any
 
     @property
-    def fittedvalues(self) -> Array | None:
+    def rsquared(self) -> float:
+        """One less the residual sum of squares over the total; NaN unless the model is linear."""
+        return self._record.rsquared
+
+    def _fit_facts(self) -> Facts:
+        return [] if math.isnan(self.rsquared) else [("R-squared:", f"{self.rsquared:.3f}")]
+
+    @property
+    def fittedvalues(self) -> Vector:
         """The fitted mean of each row, offset included."""
         return None if self.model.endog is None else self.model.predict(self.params)
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> Vector:
         """The response less its fitted mean."""
         return None if self.model.endog is None else self.model.endog - self.fittedvalues
 
     def predict(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None
-    ) -> Any:
+        self,
+        exog: ArrayLike | None = None,
+        transform: bool = True,
+        *,
+        offset: Column = None,
+        exposure: Column = None,
+    ) -> Vector:
         """Return the mean of the response.
 
         Parameters
@@ -65,8 +65,13 @@ class RegressionResults(MomentResults):
         mean = index if self.model.family is None else self.model.family.link.inverse(index)
         return mean if labels is None else pd.Series(mean, labels)
 
-    def get_prediction(  # type: ignore[override]
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None
+    def get_prediction(
+        self,
+        exog: ArrayLike | None = None,
+        transform: bool = True,
+        *,
+        offset: Column = None,
+        exposure: Column = None,
     ) -> Prediction:
         """Return predicted means with standard errors, which take the selection as given.
 

@@ -1,8 +1,7 @@
 """Saved results.
 
 A file is a pickle of one call, `restore(format, checksum, payload)`, so the format is read
-before anything else. The payload holds public classes, arrays, frames and built-in values only:
-private classes are then free to change between releases.
+before anything else. The payload holds the results' class, its model and the fields of its record.
 """
 
 import os
@@ -10,21 +9,24 @@ import pickle
 import shutil
 import uuid
 import zlib
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
-import cloudpickle
-
+from pelmodels._types import File
 from pelmodels.exceptions import InputError, LoadError
-from pelmodels.inputs.model import FORMAT_VERSION, check_format, own_attributes
+from pelmodels.inputs import pickling
+from pelmodels.inputs.model import FORMAT_VERSION, check_format
+from pelmodels.results.record import Record
 
 __all__ = ["load"]
 
 
 def reduce(results: Any, wrapper: type | None) -> tuple[Any, ...]:
     """Return what pickle should store for a results object."""
+    contents = {"model": results.model, "record": results._record.encode()}
     try:
-        payload = cloudpickle.dumps((type(results), wrapper, own_attributes(results)), protocol=4)
+        payload = pickling.dumps((type(results), wrapper, contents))
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"The fit cannot be saved, because a function or object that it uses cannot: {error}"
@@ -38,13 +40,25 @@ def restore(version: int, *contents: Any) -> Any:
     checksum, payload = contents
     if zlib.crc32(payload) != checksum:
         raise LoadError("The saved fit is damaged: its checksum does not match.")
-    cls, wrapper, attributes = pickle.loads(payload)
-    results = object.__new__(cls)
-    vars(results).update(attributes)
+    cls, wrapper, saved = pickling.loads(payload)
+    record = cls._record_of_format_1(saved) if version == 1 else Record.decode(saved["record"])
+    results = cls(saved["model"], record)
     return results if wrapper is None else wrapper(results)
 
 
-def save(results: Any, fname: Any) -> None:
+class _Reader(pickle.Unpickler):
+    """Reads one pickle from a stream, unless the first thing that it calls is not ours."""
+
+    ours = False
+
+    def find_class(self, module: str, name: str) -> Any:
+        self.ours = self.ours or module == __name__
+        if not self.ours:
+            raise pickle.UnpicklingError(module)
+        return super().find_class(module, name)
+
+
+def save(results: object, fname: File) -> None:
     """Write to an open file, or to a path that is replaced only once the new file is whole."""
     content = pickle.dumps(results, protocol=4)
     if hasattr(fname, "write"):
@@ -70,7 +84,7 @@ def save(results: Any, fname: Any) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def load(fname: Any) -> Any:
+def load(fname: File) -> Any:
     """Load results that `save` wrote.
 
     Loading runs code from the file, as any pickle does. Load only files that you trust.
@@ -86,19 +100,22 @@ def load(fname: Any) -> Any:
     Raises
     ------
     LoadError
-        If the file is truncated, damaged, from a newer release, or not a saved fit.
+        If the file is truncated, damaged, of a newer release or another Python, or not a fit.
     """
-    content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
-    if __name__.encode() not in content[:64]:
+    with nullcontext(fname) if hasattr(fname, "read") else Path(fname).open("rb") as file:
+        reader = _Reader(cast(IO[bytes], file))
+        try:
+            results = reader.load()
+        except LoadError:
+            raise
+        except (ImportError, AttributeError) as error:
+            raise LoadError(
+                f"{fname} needs code that cannot be imported here ({error}). Make the module of "
+                "your own functions and classes importable, with packages no older than at saving."
+            ) from error
+        except Exception as error:
+            if reader.ours:
+                raise LoadError(f"{fname} is truncated or damaged ({error}).") from error
+    if not reader.ours:
         raise LoadError(f"{fname} is not a fit saved by pelmodels, or it is truncated.")
-    try:
-        return pickle.loads(content)
-    except LoadError:
-        raise
-    except (ImportError, AttributeError) as error:
-        raise LoadError(
-            f"{fname} needs code that cannot be imported here ({error}). Make the module of your "
-            "own functions and classes importable, with packages no older than at saving."
-        ) from error
-    except Exception as error:
-        raise LoadError(f"{fname} is truncated or damaged ({error}).") from error
+    return results

@@ -1,20 +1,19 @@
 """The over-identification tests of a results object."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pelmodels._types import ALL, Array
+from pelmodels._types import ALL, Array, Names
 from pelmodels.exceptions import InputError, UnsupportedError
 from pelmodels.inference import calibration as laws
-from pelmodels.inference.bias import moment_penalty_bias
+from pelmodels.inference.context import Context
 from pelmodels.inference.overidentification import maximum_test, quadratic_statistic
 from pelmodels.inputs import checks
 from pelmodels.results.hypothesis import HypothesisTest
-from pelmodels.results.likelihood import resampled, warn_of
-from pelmodels.selection.pilot import identifying_moments, independent_moments
+from pelmodels.results.subspace import resampled, warn_of
+from pelmodels.selection.pilot import independent_moments
 from pelmodels.selection.surrogate import moment_units
 from pelmodels.solvers.gmm import iterated_gmm
 
@@ -23,17 +22,15 @@ _NOTHING = "the model is just identified, so there is nothing to test"
 
 
 def overid_test(
-    results: Any,
-    method: Any,
-    moments: Any,
-    calibration: Any,
+    context: Context,
+    converged: bool,
+    method: str | None,
+    moments: Names,
+    calibration: str | None,
     alpha: float,
     resampling: laws.Resampling,
 ) -> HypothesisTest:
-    context = results._context
-    method = checks.choice(
-        "method", ("max" if context.doubly else "lr") if method is None else method, _NAMES
-    )
+    method = checks.choice("method", context.default_test if method is None else method, _NAMES)
     name = f"{_NAMES[method]} test of over-identification"
     allowed = {"max": ("bootstrap", "gaussian"), "lr": ("chi2", "bartlett", "bootstrap")}.get(
         method, ("chi2",)
@@ -42,22 +39,23 @@ def overid_test(
         "calibration", allowed[0] if calibration is None else calibration, allowed
     )
     if method == "max":
-        _require_convergence(results)
-        return _maximum(results, name, _examined(results, moments), calibration, alpha, resampling)
+        if not converged:
+            raise UnsupportedError(
+                "This test needs a converged fit; summary() says what went wrong."
+            )
+        return _maximum(context, name, _examined(context, moments), calibration, alpha, resampling)
     if not (isinstance(moments, str) and moments.lower() == "all"):
         raise InputError(f'moments={moments!r} applies to method="max" only.')
-    if context.doubly:
-        raise UnsupportedError(
-            f"The {_NAMES[method]} test needs far fewer moments than rows, and none of them "
-            'penalized. Use overid_test(method="max").'
-        )
-    fit = context.selected
+    fit = context.likelihood(
+        f"The {_NAMES[method]} test needs far fewer moments than rows, and none of them "
+        'penalized. Use overid_test(method="max").'
+    )
     df = fit.moments.k_moments - fit.moments.k_params
     if method == "lr" and df and fit.state.dual.status == "hull":
         return HypothesisTest(
             name, math.inf, 0.0, df, note="zero is outside the convex hull of the moments"
         )
-    if not results.converged:
+    if not converged:
         return HypothesisTest(name, math.nan, math.nan, max(df, 0), note="the fit did not converge")
     if df <= 0:
         return HypothesisTest(name, 0.0, math.nan, 0, note=_NOTHING)
@@ -78,46 +76,35 @@ def overid_test(
     return HypothesisTest(name, statistic, law.pvalue(statistic), df, calibration)
 
 
-def _require_convergence(results: Any) -> None:
-    if not results.converged:
-        raise UnsupportedError("This test needs a converged fit; summary() says what went wrong.")
-
-
-def _examined(results: Any, moments: Any) -> Array:
+def _examined(context: Context, moments: Names) -> Array:
     keyword = (
         moments.lower()
-        if isinstance(moments, str) and moments not in results.moment_names
+        if isinstance(moments, str) and moments not in context.problem.moment_names
         else None
     )
     if keyword == "all":
-        return np.arange(len(results.moment_names))
+        return np.arange(len(context.problem.moment_names))
     if keyword == "selected":
-        return results._used_moments
+        return context.used
     return np.unique(
-        checks.positions('moments, unless "all" or "selected",', moments, results.moment_names)
+        checks.positions(
+            'moments, unless "all" or "selected",', moments, context.problem.moment_names
+        )
     )
 
 
 def _maximum(
-    results: Any,
+    context: Context,
     name: str,
     examined: Array,
     calibration: str,
     alpha: float,
     resampling: laws.Resampling,
 ) -> HypothesisTest:
-    context, printed = results._context, calibration == "gaussian"
-    theta, fitting = context.theta[context.support], results._used_moments
-    if context.doubly and printed and context.selected.efficient.identified:
-        theta = theta - moment_penalty_bias(context.selected)
-    elif context.doubly:
-        # Moments that were kept for being extreme must not also estimate θ.
-        point = context.moments.at(context.theta)
-        fitting = identifying_moments(point, context.support)
-    elif context.penalty is not None:
-        theta = context.reduction.full_theta(context.selected.unpenalized.state.theta)
+    printed = calibration == "gaussian"
+    theta, fitting, solvable = context.test_start(printed)
     moments = context.moments.keep(context.support)
-    if context.reduction.basis is not None:
+    if context.reduction.basis is not None and context.reduction.offset is not None:
         moments = moments.restrict(context.reduction.offset, context.reduction.basis)
         theta = theta[context.reduction.free]
     fitting = independent_moments(moments.at(theta), fitting)
@@ -125,11 +112,8 @@ def _maximum(
         raise UnsupportedError(
             "The moments do not determine the selected parameters, so none can be tested."
         )
-    # This undoes any shrinkage. But a curved moment that pivoting chose may be the false one, and
-    # solving it alone can lead to where it says nothing about θ, which hides the conflict.
-    if not printed and (
-        moments.traits.linear or context.moments.traits.owners is not None or not context.doubly
-    ):
+    if solvable:
+        # This undoes any shrinkage.
         theta = iterated_gmm(moments.combine(fitting), theta, 1e-10)
     screened = examined if printed else _screened(context)
     test = maximum_test(moments, theta, fitting, examined, screened, printed, resampling)
@@ -139,7 +123,7 @@ def _maximum(
         )
     table = pd.DataFrame(
         {"statistic": test.statistics, "cutoff": test.cutoffs(alpha), "pvalue": test.pvalues()},
-        [results.moment_names[j] for j in test.moments],
+        [context.problem.moment_names[j] for j in test.moments],
     )
     ranked = table.sort_values(["pvalue", "statistic"], ascending=[True, False])
     statistic, cutoff, pvalue = ranked.iloc[0].tolist()
@@ -155,7 +139,7 @@ def _maximum(
     )
 
 
-def _screened(context: Any) -> Array:
+def _screened(context: Context) -> Array:
     """Return the moments that an unselected parameter would have absorbed, had they been large."""
     whole = context.moments
     unselected = np.delete(np.arange(whole.k_params), context.support)

@@ -4,14 +4,13 @@ import warnings
 from collections import OrderedDict
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import patsy
 
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError
-from pelmodels.inputs import checks
+from pelmodels.inputs import checks, pickling
 from pelmodels.inputs.formulas.syntax import backticks_to_q, escapes_to_backticks
 
 
@@ -37,6 +36,14 @@ class PatsySpec:
     @property
     def terms(self) -> dict[str, list[int]]:
         return {k: list(range(s.start, s.stop)) for k, s in self.info.term_name_slices.items()}
+
+    @property
+    def namespace(self) -> dict[str, Any]:
+        """The user's objects that the formula names."""
+        names: dict[str, Any] = {}
+        for factor, info in self.info.factor_infos.items():
+            names |= _frozen_names(info.state["eval_env"].namespace, factor.code)
+        return names
 
     def build(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Return the complete rows of the matrix, and their labels in `frame`."""
@@ -64,11 +71,11 @@ class PatsySpec:
             ([f.code for f in term.factors], [_frozen_subterm(sub) for sub in subterms])
             for term, subterms in self.info.term_codings.items()
         ]
-        return cloudpickle.dumps((self.columns, factors, terms))
+        return pickling.dumps((self.columns, factors, terms))
 
     @classmethod
     def thaw(cls, frozen: bytes) -> "PatsySpec":
-        columns, factors, terms = cloudpickle.loads(frozen)
+        columns, factors, terms = pickling.loads(frozen)
         make = patsy.EvalFactor
         infos = {}
         for code, (kind, state, width, levels) in factors.items():
@@ -157,11 +164,11 @@ class FormulaicSpec:
         return None
 
     def freeze(self) -> bytes:
-        return cloudpickle.dumps((self.spec, self.namespace))
+        return pickling.dumps((self.spec, self.namespace))
 
     @classmethod
     def thaw(cls, frozen: bytes) -> "FormulaicSpec":
-        return cls(*cloudpickle.loads(frozen))
+        return cls(*pickling.loads(frozen))
 
 
 Spec = PatsySpec | FormulaicSpec

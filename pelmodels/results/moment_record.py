@@ -1,0 +1,118 @@
+"""The record of a moment condition fit, in the user's units."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pelmodels._types import Array
+from pelmodels.divergences import DIVERGENCES
+from pelmodels.inference.context import Context, DoublyContext
+from pelmodels.moments.problem import Problem
+from pelmodels.penalties import Penalty
+from pelmodels.results.hypothesis import HypothesisTest
+from pelmodels.results.record import Estimates, Record
+from pelmodels.solvers.objective import State
+from pelmodels.solvers.reduction import Reduction
+from pelmodels.solvers.settings import Method
+from pelmodels.solvers.terms import PenaltyTerm
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Charge(Record, kind="charge"):
+    """Σ P(scalesₖ·|xₖ|) at the levels `level · factors`, where x is θ or λ."""
+
+    penalty: Penalty
+    level: float
+    scales: Array
+    factors: Array
+
+    def term(self, units: Array) -> PenaltyTerm:
+        """Return the penalty on x / units."""
+        return PenaltyTerm(self.penalty, self.scales * units, self.factors, self.level)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Selection(Record, kind="selection"):
+    """The penalties of a fit, and the search for their levels.
+
+    Attributes
+    ----------
+    weights : ndarray
+        The user's factor for each parameter's penalty.
+    path_columns, path_values : ndarray
+        The parameters that are ever nonzero, and their estimates in each row of `path`.
+    """
+
+    on_params: Charge
+    on_moments: Charge | None
+    weights: Array
+    criterion: str
+    path: pd.DataFrame
+    path_columns: Array
+    path_values: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MomentFit(Estimates, kind="moment_fit"):
+    """All that a fit found; `MomentResults` describes the fields that it shows.
+
+    Attributes
+    ----------
+    centred : bool
+        Whether the solver's columns were centred.
+    candidates : ndarray or None
+        The only moments in play, if not all were.
+    probabilities, unit_labels : ndarray, Index
+        The implied probability and the label of each row, cluster or subject.
+    kept_test : HypothesisTest or None
+        The summary's test, once the data are gone.
+    """
+
+    method: str
+    adjusted: bool
+    cov_type: str
+    bandwidth: float | None
+    centred: bool
+    refitted: bool
+    n_iter: int
+    statistic: float
+    lagrange: Array
+    moment_names: list[str]
+    candidates: Array | None
+    used_moments: Array
+    dropped_moments: list[str]
+    n_independent: int
+    effective_nobs: float
+    selection: Selection | None
+    rsquared: float
+    probabilities: Array | None
+    unit_labels: pd.Index | None
+    kept_test: HypothesisTest | None = None
+
+    def without_rows(self) -> "MomentFit":
+        return replace(self, probabilities=None, unit_labels=None)
+
+    def context(self, problem: Problem, solved: tuple[Reduction, State] | None = None) -> Context:
+        """Return the fit in the coordinates of a problem. A fresh and a loaded fit come here."""
+        selection, multipliers = self.selection, problem.multipliers
+        context = Context(
+            problem=problem,
+            method=Method(DIVERGENCES[self.method], self.adjusted),
+            theta=problem.params.from_user(self.params),
+            support=self.support,
+            candidates=self.candidates,
+            used=self.used_moments,
+            penalty=selection.on_params.term(problem.params.scale) if selection else None,
+            weights=selection.weights if selection else np.zeros(len(self.params)),
+            refitted=self.refitted,
+            solved=solved,
+        )
+        if selection is None or selection.on_moments is None:
+            return context
+        blocks = self.lagrange.reshape(-1, len(multipliers.scale))
+        return DoublyContext(
+            **vars(context),
+            moment_penalty=selection.on_moments.term(problem.moment_scales),
+            lam=np.concatenate([multipliers.from_user(block) for block in blocks]),
+        )

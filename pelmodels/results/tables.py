@@ -1,0 +1,5 @@
+"""Pickles of the first release look for `Summary` here."""
+
+from pelmodels.reporting.tables import Summary
+
+__all__ = ["Summary"]
