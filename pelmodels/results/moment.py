@@ -195,7 +195,7 @@ class MomentResults(IntervalResults):
             if not fit.efficient.identified:
                 raise UnsupportedError(
                     f"The bias correction needs moments that determine the {len(self._support)} "
-                    f"selected parameters, and the {len(self._record.used_moments)} kept do not. Fit "
+                    f"selected parameters, and the {len(self.selected_moments)} kept do not. Fit "
                     'with anchor=True or a lower moment_alpha, or call refit(moments="own").'
                 )
             bias = context.bias()
