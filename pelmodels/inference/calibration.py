@@ -19,6 +19,9 @@ from pelmodels.solvers.outer import Control, minimize
 from pelmodels.solvers.settings import Method
 from pelmodels.solvers.terms import PenaltyTerm
 
+# A resampled statistic is only ranked or averaged, so a few digits are enough.
+_RESAMPLE_CONTROL = Control(50, 1e-4)
+
 
 class Reference(Protocol):
     def cutoff(self, alpha: float) -> float: ...
@@ -99,7 +102,7 @@ class Resampling:
 
 
 @dataclass
-class _World:
+class _NullPopulation:
     """A population in which the estimate is the truth and every moment holds."""
 
     moments: Moments
@@ -117,11 +120,11 @@ class _World:
         )
         rows = np.flatnonzero(counts)
         objective = self.method.objective(moments.take(rows, counts[rows]), penalty=self.penalty)
-        fit = minimize(objective, self.theta, Control(50, 1e-4))
+        fit = minimize(objective, self.theta, _RESAMPLE_CONTROL)
         if not fit.converged:
             unsatisfiable = fit.outcome == "hull"
             return [math.inf if c is None and unsatisfiable else math.nan for c in contrasts]
-        profile, statistics = Profile(objective, fit.state, Control(50, 1e-4)), []
+        profile, statistics = Profile(objective, fit.state, _RESAMPLE_CONTROL), []
         for matrix in contrasts:
             if matrix is None:
                 statistics.append(fit.state.statistic)
@@ -144,6 +147,6 @@ def bootstrap(fit: Selected, contrasts: list[Array | None], resampling: Resampli
     order = canonical_order(moments, theta)
     if (np.abs(mean) > 1e-9 * values.rms(moments.weights)).any():
         moments = Shifted(moments, mean)
-    world = _World(moments, fit.method, fit.objective.penalty, theta, order)
-    task = partial(world.statistics, contrasts)
+    population = _NullPopulation(moments, fit.method, fit.objective.penalty, theta, order)
+    task = partial(population.statistics, contrasts)
     return np.array(resampling.runner.map(task, resampling.seeds(), "resamples"))

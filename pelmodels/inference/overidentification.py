@@ -15,7 +15,8 @@ from pelmodels.selection.criteria import canonical_order
 from pelmodels.solvers.linalg import firm_cholesky, half_solve
 from pelmodels.solvers.objective import State
 
-_DRAWS_PER_TASK = 50
+_DRAWS_PER_TASK = 50  # Fixed, so that the draws do not depend on the number of workers.
+_LEAST_LEFT = 1e-6  # A moment with a smaller share left once θ is estimated is fitted exactly.
 
 
 def quadratic_statistic(kind: str, state: State) -> float:
@@ -132,7 +133,8 @@ def maximum_test(
         return None
     means, sizes = weights @ left, np.sqrt(weights @ values**2)
     spread = np.sqrt(weights @ (left - means) ** 2)
-    kept = (np.hypot(spread, means) > 1e-6 * sizes) & (sizes > 1e-7 * point.spread()[examined])
+    varies = sizes > 1e-7 * point.spread()[examined]
+    kept = (np.hypot(spread, means) > _LEAST_LEFT * sizes) & varies
     if not kept.any():
         return None
     order = canonical_order(moments, theta)

@@ -19,9 +19,15 @@ from pelmodels.solvers.outer import Control, Solution, minimize, minimize_model
 from pelmodels.solvers.quadratic import Constraints
 
 _CONTROL = Control(maxiter=60)
+_WAYPOINT_CONTROL = Control(10, 1e-2)  # A point on the way only has to start the next step.
+_SHORTEST_STRIDE = 2e-3  # Shorter steps along the way mean that it ends at the hull.
+_DISTANT_SHARE = 1 / 8  # A statistic above this share of n often has several local minima.
 _RESTARTS = 24
+_RESTART_WORK = 2e7  # Restarts serve small samples; this many operations bound them in large ones.
+_STATISTIC_TOLERANCE = 1e-7  # Statistics that differ by less are equal, up to the solver's error.
+_MOST_FAILURES = 3  # With more failed fits outside an end, the end is not trusted.
 # Past this many standard errors, a profile that is still under the cut-off stays there.
-_ENDLESS = 1e7
+_UNBOUNDED_DISTANCE = 1e7
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,7 @@ class Profile:
         """Return the statistic; it is negative if the fit was not the lowest minimum."""
         return 2 * self.size * (solution.total - self.lowest)
 
-    def _jump(self, origin: State, constraints: Constraints) -> State:
+    def _step_onto(self, origin: State, constraints: Constraints) -> State:
         """Move onto the constraints along the quadratic model at a state."""
         local = origin.expand(self.everything)
         hessian = local.outer if cholesky(local.hessian) is None else local.hessian
@@ -64,21 +70,22 @@ class Profile:
         lam = origin.dual.lam + local.tangent @ (theta - origin.theta)
         return self.objective.evaluate(theta, lam, origin.factor)
 
-    def _creep(self, origin: State, constraints: Constraints, stride: float) -> Solution | None:
+    def _follow_path(
+        self, origin: State, constraints: Constraints, stride: float
+    ) -> Solution | None:
         """Follow the minimum as the constraints move from a state to their values."""
         matrix, goal = constraints
         start, done = matrix @ origin.theta, 0.0
         for _ in range(40):
             share = min(done + stride, 1.0)
             moved = (matrix, start + share * (goal - start))
-            if (landed := self._jump(origin, moved)).feasible:
-                solution = minimize(
-                    self.objective, landed, self.control if share == 1 else Control(10, 1e-2), moved
-                )
+            if (landed := self._step_onto(origin, moved)).feasible:
+                control = self.control if share == 1 else _WAYPOINT_CONTROL
+                solution = minimize(self.objective, landed, control, moved)
                 if share == 1:
                     return solution
                 origin, done = solution.state, share
-            elif (stride := stride / 3) < 2e-3:
+            elif (stride := stride / 3) < _SHORTEST_STRIDE:
                 break
         return None
 
@@ -90,15 +97,15 @@ class Profile:
             status = state.dual.status
             return Solution(self.objective, state, "converged" if status == "solved" else status, 0)
         solution = minimize(
-            self.objective, self._jump(origin, constraints), self.control, constraints
+            self.objective, self._step_onto(origin, constraints), self.control, constraints
         )
         if solution.converged:
             return solution
-        crept = self._creep(origin, constraints, 0.3)
-        return solution if crept is None else self._lower(solution, crept)
+        followed = self._follow_path(origin, constraints, 0.3)
+        return solution if followed is None else self._better_of(solution, followed)
 
-    def _lower(self, holder: Solution, challenger: Solution) -> Solution:
-        margin = 1e-7 / self.size
+    def _better_of(self, holder: Solution, challenger: Solution) -> Solution:
+        margin = _STATISTIC_TOLERANCE / self.size
         tied = (
             challenger.converged
             and not holder.converged
@@ -118,27 +125,26 @@ class Profile:
             weighted = restricted.take(rows, counts * moments.weights)
             yield anchor + basis @ iterated_gmm(weighted, np.zeros(basis.shape[1]), 1e-8)
 
-    def distant(self, statistic: float) -> bool:
+    def is_distant(self, statistic: float) -> bool:
         """Whether a statistic is so large against n that other minima are likely."""
-        return not statistic <= self.size / 8
+        return not statistic <= _DISTANT_SHARE * self.size
 
     def minimum(self, constraints: Constraints, origin: State | None = None) -> Solution:
         """Return the lowest restricted minimum that can be found."""
         best = self.local_minimum(constraints, origin)
-        if best.converged and not self.distant(self.rise(best)):
+        if best.converged and not self.is_distant(self.rise(best)):
             return best
         if len(constraints[1]) == len(self.everything):
             return best
         anchor = best.state.theta
-        if (crept := self._creep(self.state, constraints, 0.15)) is not None:
-            best = self._lower(best, crept)
-        # The search is for small samples; in large ones its cost must stay bounded.
+        if (followed := self._follow_path(self.state, constraints, 0.15)) is not None:
+            best = self._better_of(best, followed)
         work = self.objective.moments.nobs * self.objective.moments.k_moments**2
         starts, failures = self._restarts(constraints, anchor), 0
-        for theta in itertools.islice(starts, int(2e7 / work) + 2):
+        for theta in itertools.islice(starts, int(_RESTART_WORK / work) + 2):
             restart = minimize(self.objective, theta, self.control, constraints)
             if restart.converged:
-                best = self._lower(best, restart)
+                best = self._better_of(best, restart)
             elif (failures := failures + 1) > (8 if best.converged else 4):
                 break
         return best
@@ -168,7 +174,7 @@ class Profile:
         if state is not None:
             value = function.evaluate(state.theta)[0]
             if side * (value - centre) > 0 and (
-                not self.distant(cutoff)
+                not self.is_distant(cutoff)
                 or self.rise(self.pinned(function, value, state, fixed, True)) > cutoff - 1e-6
             ):
                 return value
@@ -188,9 +194,9 @@ class Profile:
             theta, local = state.theta, state.expand(self.everything)
             value, gradient, hessian = objective.total(state), local.gradient, local.hessian
             # An unsolved λ adds its own Newton step to the value and the gradient.
-            pull = state.point.values.mean(state.dual.first)
-            correction = solve(state.factor, pull)
-            value, gradient = value + pull @ correction / 2, gradient + pull @ local.tangent
+            unsolved = state.point.values.mean(state.dual.first)
+            correction = solve(state.factor, unsolved)
+            value, gradient = value + unsolved @ correction / 2, gradient + unsolved @ local.tangent
             if term is not None:
                 if (theta * self.state.theta * term.factors < 0).any():
                     return None
@@ -204,13 +210,14 @@ class Profile:
             if not (room > 0 and slope @ along > 0):
                 return None
             step = side * math.sqrt(room / (slope @ along)) * along - down
-            distance = self.size * (step @ hessian @ step + pull @ correction)
+            distance = self.size * (step @ hessian @ step + unsolved @ correction)
             lam = state.dual.lam + correction + local.tangent @ step
             if divergence.two_stage or distance < 1e-9:
                 state = objective.evaluate(theta + step, lam, state.factor)
                 if not state.feasible:
                     return None
-                if distance < 1e-9 and abs(2 * self.size * (objective.total(state) - goal)) < 1e-7:
+                miss = abs(2 * self.size * (objective.total(state) - goal))
+                if distance < 1e-9 and miss < _STATISTIC_TOLERANCE:
                     return state
                 continue
             point = objective.moments.at(theta + step)
@@ -287,14 +294,14 @@ class _Bracketing:
             return gap
         self.outside = solution
         self.failures += solution.outcome not in ("converged", "hull")
-        if self.failures > 3:
+        if self.failures > _MOST_FAILURES:
             raise _Unverified
         return gap
 
     def _crossing(self) -> float:
         far = max(self.root, 1.2 * self.near)
         while self.excess(far) <= 0:
-            if far > _ENDLESS:
+            if far > _UNBOUNDED_DISTANCE:
                 return math.inf
             far *= 1.5 if far < 20 else 8
         return float(optimize.brentq(self.excess, self.near, far, xtol=1e-7, rtol=1e-9))
@@ -307,7 +314,10 @@ class _Bracketing:
                     return math.copysign(math.inf, self.scale)
                 if self.outside is None or self.outside.outcome not in ("converged", "hull"):
                     break
-                if not self.profile.distant(self.cutoff) or self.excess(distance + 1e-5, True) > 0:
+                if (
+                    not self.profile.is_distant(self.cutoff)
+                    or self.excess(distance + 1e-5, True) > 0
+                ):
                     return self.centre + distance * self.scale
         except (_Unverified, ValueError, RuntimeError):
             pass
