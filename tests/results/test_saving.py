@@ -5,12 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import pelmodels as pm
+from pelmodels.inputs import pickling
 from pelmodels.inputs.model import FORMAT_VERSION
 from pelmodels.results import saving
 from tests import toys
@@ -204,3 +206,66 @@ class TestRemoveData:
         assert res.fittedvalues is None and res.model.instrument is None
         assert data.y.to_numpy()[:1].tobytes() not in pickle.dumps(res)
         assert data.y.to_numpy()[:1].tobytes() in pickle.dumps(model.fit())
+
+    def test_no_function_carries_the_rows_along(self, data):
+        frame = data.copy()
+
+        def demeaned(x):
+            return x - frame.w.mean()
+
+        class Reading(pm.MomentModel):
+            def momcond(self, params):
+                return frame.y.to_numpy() - params[0]
+
+        def basis(times):
+            return np.eye(len(times)) * frame.w.std()
+
+        models = [Reading(data.y, k_params=1), toys.MODELS["longitudinal"](data, basis=basis)]
+        for engine in toys.ENGINES:
+            with toys.formula_engine(engine):
+                models.append(pm.LinearModel.from_formula("y ~ demeaned(w)", data))
+        secret = frame.z1.to_numpy()[:1].tobytes()
+        for res in (model.fit() for model in models):
+            content = self.saved(res, remove_data=True)
+            assert secret in self.saved(res) and secret not in content
+            assert str(pm.load(io.BytesIO(content)).summary()) == str(res.summary())
+
+
+def test_two_fits_in_one_stream(iv, plain):
+    stream = io.BytesIO()
+    iv.save(stream)
+    plain.save(stream)
+    stream.seek(0)
+    assert pm.load(stream).params.equals(iv.params)
+    assert pm.load(stream).params.equals(plain.params)
+
+
+class TestAnotherPython:
+    def test_byte_code_names_its_version(self, fits, monkeypatch):
+        with monkeypatch.context() as patch:
+            patch.setattr(pickling, "_PYTHON", "3.9")
+            contents = {name: pickle.dumps(res) for name, res in fits.items()}
+            model = pickle.dumps(fits["closure"].model)
+        for name in ("local_patsy", "local_formulaic", "subclass", "closure", "basis"):
+            with pytest.raises(pm.LoadError, match=r"byte code of Python 3\.9"):
+                pm.load(io.BytesIO(contents[name]))
+        with pytest.raises(pm.LoadError, match=r"byte code of Python 3\.9"):
+            pickle.loads(model)
+        assert pm.load(io.BytesIO(contents["function"])).params.equals(fits["function"].params)
+
+    def test_format_1_is_judged_by_the_form_of_its_byte_code(self):
+        def function(params, x):
+            return np.column_stack([x.y - params[0]])
+
+        content = cloudpickle.dumps(function)
+        assert pickling.loads(content).__code__.co_code == function.__code__.co_code
+        if sys.version_info >= (3, 11):
+            code = function.__code__.co_code
+            foreign = content.replace(code, code.replace(bytes(4), bytes(2) + code[:2], 1))
+            with pytest.raises(pm.LoadError, match="another Python"):
+                pickling.loads(foreign)
+
+
+def test_the_schema_covers_every_attribute_of_our_models(data):
+    for name, res in (make.fits(data) | make.semiparametric_fits()).items():
+        assert res.model.__getstate__()["user_attributes"] == {}, name
