@@ -2,17 +2,20 @@
 
 from pelmodels.semiparametric.case_control import CaseControlModel, CaseControlResults
 from pelmodels.semiparametric.current_status import CurrentStatusModel, CurrentStatusResults
-from pelmodels.semiparametric.kernel import KernelModel, KernelResults
-from pelmodels.semiparametric.model import ProfileModel
-from pelmodels.semiparametric.partial_spline import PartialSplineModel
-from pelmodels.semiparametric.rates import (
+from pelmodels.semiparametric.engine.rates import (
     RequiredSteps,
     kernel_nuisance_rate,
     required_steps,
     spline_nuisance_rate,
 )
+from pelmodels.semiparametric.kernel import KernelModel, KernelResults
+from pelmodels.semiparametric.model import ProfileModel
+from pelmodels.semiparametric.partial_spline import (
+    PartialSplineModel,
+    PartialSplineResults,
+    SparseSplineResults,
+)
 from pelmodels.semiparametric.results import ProfileResults
-from pelmodels.semiparametric.spline_results import PartialSplineResults, SparseSplineResults
 
 __all__ = [
     "CaseControlModel",

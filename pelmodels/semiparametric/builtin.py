@@ -1,12 +1,13 @@
-"""What the four built-in models share: checks, working coordinates and a tabulated nuisance."""
+"""What the four built-in models share: checks, working coordinates and the nuisance curve."""
 
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
-from pelmodels._types import Array
+from pelmodels._types import Array, ArrayLike, Axes, Column, Figure, Vector
 from pelmodels.exceptions import (
     FormulaError,
     IdentificationError,
@@ -19,20 +20,20 @@ from pelmodels.inputs.dataset import Dataset, gather, to_matrix
 from pelmodels.inputs.formulas import evaluation
 from pelmodels.inputs.model import DataModel
 from pelmodels.parallel import numerics
-from pelmodels.semiparametric import plots
-from pelmodels.semiparametric.model import ProfileModel
+from pelmodels.reporting import semiparametric as plots
+from pelmodels.semiparametric.engine.record import ProfileFit
+from pelmodels.semiparametric.model import ProfileModel, R
+from pelmodels.semiparametric.profiles.base import Curve
 from pelmodels.semiparametric.results import ProfileResults
 from pelmodels.solvers.linalg import independent_columns
 
-# The estimated nuisance function, in arrays that are small, saved, and kept by remove_data().
-Table = dict[str, Any]
-B = TypeVar("B", bound="BuiltinModel")
+# Enough points for a line to look smooth.
+_PLOTTED_POINTS = 300
 
 
-class BuiltinModel(ProfileModel):
+class BuiltinModel(ProfileModel[R]):
     """A model whose numerical work is a `Profile` in working coordinates."""
 
-    _results_class: ClassVar[type["BuiltinResults"]]
     # What takes the place of the intercept, if the model has none.
     _absorber: ClassVar[str] = ""
 
@@ -51,9 +52,7 @@ class BuiltinModel(ProfileModel):
         return bool(cls._absorber)
 
     @classmethod
-    def _from_evaluated(
-        cls: type[B], evaluated: evaluation.Evaluated, options: dict[str, Any]
-    ) -> B:
+    def _from_evaluated(cls, evaluated: evaluation.Evaluated, options: dict[str, Any]) -> Self:
         if absent := [name for name in cls._row_options if name not in evaluated.extras]:
             raise InputError(f"{cls.__name__} needs {absent[0]}=, a column's name or an array.")
         # The intercept goes only now, so that categories are coded against a reference level.
@@ -112,24 +111,24 @@ class BuiltinModel(ProfileModel):
                 "the other columns, so it has no error variance to estimate."
             )
 
-    def _point(self, params: Any) -> Array:
+    def _point(self, params: ArrayLike) -> Array:
         self._require_data("The profile likelihood")
         vector = checks.parameter_vector("params", params, self._param_names)
         return self._profile.coordinates.point(vector)
 
-    def profile_loglike(self, params: Any) -> float:
+    def profile_loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood with the nuisance function estimated at `params`."""
         with numerics():
             point = self._point(params)
             return self._profile.value(point)
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """Return the exact gradient of the profile log-likelihood."""
         with numerics():
             point = self._point(params)
             return self._profile.score(point) @ self._profile.coordinates.inverse
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """Return the exact Hessian of the profile log-likelihood, where it is smooth."""
         with numerics():
             point = self._point(params)
@@ -141,24 +140,24 @@ class BuiltinModel(ProfileModel):
             inverse = self._profile.coordinates.inverse
             return inverse.T @ self._profile.hessian(point) @ inverse
 
-    def nuisance(self, params: Any, points: Any) -> Array:
+    def nuisance(self, params: ArrayLike, points: ArrayLike) -> Array:
         """Return the nuisance function at `points`, as estimated at these parameters."""
-        return self._results_class._evaluate(self._table_at(params), points)
+        return _evaluate(self._curve_at(params), points)
 
-    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def predict(
+        self, params: ArrayLike, exog: ArrayLike | None = None, *args: Any, **kwargs: Any
+    ) -> Array:
         """Return predictions at any parameters; the arguments are those of the results' method."""
-        # A prediction needs only these three attributes of a fit.
-        results = object.__new__(self._results_class)
-        results.model, results._table = self, self._table_at(params)
-        results.params = checks.parameter_vector("params", params, self._param_names)
-        return np.asarray(results.predict(exog, *args, **kwargs))
+        vector = checks.parameter_vector("params", params, self._param_names)
+        return np.asarray(self._predict(vector, self._curve_at(params), exog, *args, **kwargs))
 
-    def _table_at(self, params: Any) -> Table:
-        with numerics():
-            return self._tabulate(self._point(params))
-
-    def _tabulate(self, point: Array) -> Table:
+    def _predict(self, params: Array, curve: Any, exog: Any, transform: bool = True) -> Vector:
         raise NotImplementedError
+
+    def _curve_at(self, params: ArrayLike) -> Any:
+        with numerics():
+            point = self._point(params)
+            return self._profile.curve(point)
 
     def _new_rows(
         self, exog: Any, transform: bool, option: str, value: Any
@@ -186,25 +185,13 @@ class BuiltinResults(ProfileResults):
     # Whether the nuisance function is a staircase.
     _stepwise = False
 
-    def _complete(self) -> None:
-        super()._complete()
-        self._table: Table = self.model._tabulate(self._point)
+    def __init__(self, model: DataModel, record: ProfileFit) -> None:
+        super().__init__(model, record)
+        self._curve: Any = record.curve
 
-    @classmethod
-    def _function(cls, table: Table, points: Array) -> Array:
-        raise NotImplementedError
-
-    @classmethod
-    def _evaluate(cls, table: Table, points: Any) -> Array:
-        matrix, _ = to_matrix("points", [points] if np.ndim(points) == 0 else points)
-        flat = matrix.ravel()
-        with numerics():
-            values = np.where(np.isnan(flat), np.nan, cls._function(table, flat))
-        return values.reshape(np.shape(points))[()]
-
-    def nuisance(self, points: Any) -> Array:
+    def nuisance(self, points: ArrayLike) -> Array:
         """Return the estimated nuisance function at `points`; the class says what it is."""
-        return self._evaluate(self._table, points)
+        return _evaluate(self._curve, points)
 
     @cached_property
     def fittedvalues(self) -> Array:
@@ -220,12 +207,11 @@ class BuiltinResults(ProfileResults):
     def _axis_labels(self) -> tuple[str, str]:
         raise NotImplementedError
 
-    def plot_nuisance(self, points: Any = None, *, ax: Any = None) -> Any:
-        if points is None:
-            low, high = self._table["range"]
-            points = np.linspace(low, high, 300)
-            if self._stepwise:
-                points = np.union1d(self._table["range"], self._table["knots"])
+    def plot_nuisance(self, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Figure:
+        if points is None and self._stepwise:
+            points = np.union1d(self._curve.range, self._curve.knots)
+        elif points is None:
+            points = np.linspace(self._curve.range[0], self._curve.range[1], _PLOTTED_POINTS)
         points = np.sort(to_matrix("points", points)[0].ravel())
         values = self.nuisance(points)
         return plots.curve(points, values, *self._axis_labels(), self._stepwise, ax)
@@ -233,7 +219,39 @@ class BuiltinResults(ProfileResults):
     plot_nuisance.__doc__ = ProfileResults.plot_nuisance.__doc__
 
 
-def labelled(values: Array, index: pd.Index | None) -> Any:
+class SmoothResults(BuiltinResults):
+    """Results whose nuisance is a smooth function of one variable."""
+
+    def predict(  # type: ignore[override]
+        self, exog: ArrayLike | None = None, transform: bool = True, *, smooth: Column = None
+    ) -> Vector:
+        """Predict the mean of the response.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows; the fitted ones by default.
+        transform : bool
+            Whether to apply the model's formula to `exog`.
+        smooth : number, array_like or str, optional
+            By default the column of `exog` that the model smoothed over. The mean of the normal
+            family does not depend on it.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        return self.model._predict(self.params, self._curve, exog, transform, smooth=smooth)
+
+
+def _evaluate(curve: Curve, points: Any) -> Array:
+    flat = to_matrix("points", [points] if np.ndim(points) == 0 else points)[0].ravel()
+    with numerics():
+        values = np.where(np.isnan(flat), np.nan, curve(flat))
+    return values.reshape(np.shape(points))[()]
+
+
+def labelled(values: Array, index: pd.Index | None) -> Vector:
     """Put predictions on the index of their rows, if those had one."""
     return values if index is None else pd.Series(values, index)
 

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from typing_extensions import Self
 
-from pelmodels._types import Array
+from pelmodels._types import Array, ArrayLike, Data, Missing, Vector
 from pelmodels.exceptions import FormulaError, IdentificationError, InputError, listing
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_matrix
@@ -19,14 +20,18 @@ from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric.builtin import (
     BuiltinModel,
     BuiltinResults,
-    Table,
     dependent_columns,
     labelled,
 )
-from pelmodels.semiparametric.mixture import MixtureProfile
-from pelmodels.semiparametric.profile import whiten
-from pelmodels.semiparametric.separation import endless_direction, separation_message
+from pelmodels.semiparametric.profiles.base import whiten
+from pelmodels.semiparametric.profiles.mixture import MixtureCurve, MixtureProfile
+from pelmodels.semiparametric.profiles.separation import (
+    screening_rows,
+    separating_direction,
+    separation_message,
+)
 
+# Each Newton step factors a matrix of this order.
 _MOST_SUPPORT = 2000
 
 
@@ -40,17 +45,13 @@ class CaseControlResults(BuiltinResults):
 
     _title = "Logistic Regression with a Mismeasured Covariate"
     _stepwise = True
-
-    @classmethod
-    def _function(cls, table: Table, points: Array) -> Array:
-        below = np.searchsorted(table["knots"], points, "right")
-        return np.append(0.0, np.cumsum(table["masses"]))[below]
+    _curve: MixtureCurve
 
     @property
     def covariate_distribution(self) -> pd.Series:
         """The estimated mass at each value of the mismeasured covariate."""
-        values = pd.Index(self._table["knots"], name=self.model.mismeasured)
-        return pd.Series(self._table["masses"], values, name="mass")
+        values = pd.Index(self._curve.knots, name=self.model.mismeasured)
+        return pd.Series(self._curve.masses, values, name="mass", copy=True)
 
     @property
     def error_params(self) -> pd.DataFrame:
@@ -60,11 +61,16 @@ class CaseControlResults(BuiltinResults):
         they are `sensitivity` and `specificity` if the covariate has two values, and otherwise
         the `intercept` and `slope` of the surrogate's logit.
         """
-        return self._table["error"].copy()
+        groups = ["controls", "cases"] if self.model.differential else ["all"]
+        return pd.DataFrame(self._curve.error, groups)
 
     def predict(  # type: ignore[override]
-        self, exog: Any = None, transform: bool = True, *, which: str = "mean"
-    ) -> Any:
+        self,
+        exog: ArrayLike | None = None,
+        transform: bool = True,
+        *,
+        which: Literal["mean", "linear"] = "mean",
+    ) -> Vector:
         """Predict the probability of being a case; NaN where the covariate is missing.
 
         Parameters
@@ -80,12 +86,9 @@ class CaseControlResults(BuiltinResults):
         -------
         Series or ndarray
         """
-        linear = checks.choice("which", which, ["mean", "linear"]) == "linear"
-        matrix, index = self.model._new_exog(exog, transform)
-        logit = matrix @ self.params
-        return labelled(logit if linear else special.expit(logit), index)
+        return self.model._predict(self.params, self._curve, exog, transform, which=which)
 
-    def get_prediction(self, exog: Any = None, transform: bool = True) -> Prediction:  # type: ignore[override]
+    def get_prediction(self, exog: ArrayLike | None = None, transform: bool = True) -> Prediction:  # type: ignore[override]
         """Return predicted probabilities with standard errors; see `predict`."""
         matrix, index = self.model._new_exog(exog, transform)
         errors = np.linalg.norm(matrix @ self._cov_root, axis=1)
@@ -93,7 +96,7 @@ class CaseControlResults(BuiltinResults):
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [
-            ("Validated rows:", str(self._table["validated"])),
+            ("Validated rows:", str(self._curve.validated)),
             ("Error model:", self.model.error),
             ("Differential:", str(self.model.differential)),
         ]
@@ -106,7 +109,7 @@ def _logistic_density(index: Array) -> Array:
     return special.expit(index) * special.expit(-index)
 
 
-class CaseControlModel(BuiltinModel):
+class CaseControlModel(BuiltinModel[CaseControlResults]):
     """Logistic regression on a covariate z that only the validated rows have.
 
     Every row has a surrogate w. A row's likelihood is P(case | z, v) f(w | z) dG(z | v), summed
@@ -149,19 +152,22 @@ class CaseControlModel(BuiltinModel):
     _row_options = ("surrogate",)
     _results_class = CaseControlResults
     _construction = "profile"
+    _schema: ClassVar[dict[str, str]] = {"column": "_column"} | {
+        name: name for name in ("mismeasured", "error", "differential", "max_support")
+    }
     surrogate: Array
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
         *,
-        surrogate: Any,
+        surrogate: ArrayLike,
         mismeasured: str | int | None = None,
-        error: str | None = None,
+        error: Literal["normal", "misclassification"] | None = None,
         differential: bool = False,
         max_support: int = 100,
-        missing: str = "none",
+        missing: Missing = "none",
     ) -> None:
         self.differential = checks.flag("differential", differential)
         self.max_support = checks.count("max_support", max_support, least=10)
@@ -221,12 +227,14 @@ class CaseControlModel(BuiltinModel):
         return error
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, *args: Any, **options: Any) -> Any:
+    def from_formula(cls, formula: str, data: Data, *args: Any, **options: Any) -> Self:
         frame, matrices = to_frame(data)
         frame = frame.rename(columns=str)
         name = options.get("mismeasured")
         if name is None:
-            name = _only_gappy(_gappy_regressors(formula, frame, options.get("surrogate")))
+            name = _only_incomplete(
+                _incomplete_regressors(formula, frame, options.get("surrogate"))
+            )
         if not isinstance(name, str):
             raise InputError(f"With a formula, mismeasured must be a column's name; got {name!r}.")
         checks.positions("mismeasured", name, list(frame.columns))
@@ -245,7 +253,7 @@ class CaseControlModel(BuiltinModel):
         return name, f"Q({name!r})", f'Q("{name}")'
 
     @classmethod
-    def _from_evaluated(cls, evaluated: evaluation.Evaluated, options: dict[str, Any]) -> Any:
+    def _from_evaluated(cls, evaluated: evaluation.Evaluated, options: dict[str, Any]) -> Self:
         name, design = options["mismeasured"], evaluated.designs["exog"]
         spellings = cls._may_be_missing(options)
         plain = [label for label in design.columns if label in spellings]
@@ -280,47 +288,33 @@ class CaseControlModel(BuiltinModel):
         rows = np.column_stack([np.append(self.endog, self.endog[gaps]), np.vstack([low, high])])
         rows = np.unique(rows, axis=0)
         design, coordinates = whiten(rows[:, 1:], self._const_idx)
-        stride = max(1, len(rows) // (100 + 20 * design.shape[1]))
+        stride = max(1, len(rows) // screening_rows(design.shape[1]))
         sample = design[::stride]
         if (
             not dependent_columns(sample).size
-            and endless_direction(sample, rows[::stride, 0]) is None
+            and separating_direction(sample, rows[::stride, 0]) is None
         ):
             return ""
-        if (direction := endless_direction(design, rows[:, 0])) is None:
+        if (direction := separating_direction(design, rows[:, 0])) is None:
             return ""
         return separation_message(coordinates.params(direction), self.exog, self._param_names)
 
-    def _tabulate(self, point: Array) -> Table:
-        profile = self._profile
-        error, masses = profile.nuisance(point)
-        z = self.exog[:, self._column]
-        seen = np.unique(z[~np.isnan(z)])
-        values = profile.z_origin + profile.z_unit * profile.support
-        # Rounding must not move a jump of the distribution function past its own value.
-        nearest = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, values)]
-        values = np.where(np.abs(values - nearest) < 1e-9 * profile.z_unit, nearest, values)
-        slope = profile.w_unit * error[:, 1] / profile.z_unit
-        intercept = profile.w_origin + profile.w_unit * error[:, 0] - slope * profile.z_origin
-        columns = {"intercept": intercept, "slope": slope}
-        if self.error == "normal":
-            columns["sigma"] = profile.w_unit * np.exp(error[:, 2])
-        elif len(seen) == 2:
-            columns = {
-                "sensitivity": special.expit(intercept + slope * seen[1]),
-                "specificity": special.expit(-intercept - slope * seen[0]),
-            }
-        order, margin = np.argsort(values), 0.05 * np.ptp(values)
-        return {
-            "knots": values[order],
-            "masses": masses[order],
-            "range": np.array([values.min() - margin, values.max() + margin]),
-            "error": pd.DataFrame(columns, ["controls", "cases"] if self.differential else ["all"]),
-            "validated": int((~np.isnan(z)).sum()),
-        }
+    def _predict(
+        self,
+        params: Array,
+        curve: MixtureCurve,
+        exog: Any,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+    ) -> Vector:
+        linear = checks.choice("which", which, ["mean", "linear"]) == "linear"
+        matrix, index = self._new_exog(exog, transform)
+        logit = matrix @ params
+        return labelled(logit if linear else special.expit(logit), index)
 
 
-def _only_gappy(candidates: list[Any]) -> Any:
+def _only_incomplete(candidates: list[Any]) -> Any:
     if len(candidates) != 1:
         found = f"{listing(map(repr, candidates))} all have" if candidates else "no regressor has"
         raise InputError(
@@ -330,7 +324,7 @@ def _only_gappy(candidates: list[Any]) -> Any:
     return candidates[0]
 
 
-def _gappy_regressors(formula: str, frame: pd.DataFrame, surrogate: Any) -> list[str]:
+def _incomplete_regressors(formula: str, frame: pd.DataFrame, surrogate: Any) -> list[str]:
     left, right = ([text for _, text in side] for side in syntax.parse(formula))
     used = {name for text in right for name in syntax.variables(text)}
     if "." in right:
@@ -343,8 +337,8 @@ def _fill_gaps(exog: Any, mismeasured: str | int | None) -> tuple[Any, int, Arra
     """Return `exog` with zeros for the gaps of z, its position, and where it is known."""
     matrix, names = to_matrix("exog", exog)
     if mismeasured is None:
-        gappy = np.flatnonzero(np.isnan(matrix).any(axis=0))
-        mismeasured = _only_gappy([names[k] if names else int(k) for k in gappy])
+        incomplete = np.flatnonzero(np.isnan(matrix).any(axis=0))
+        mismeasured = _only_incomplete([names[k] if names else int(k) for k in incomplete])
     labels = names or [str(k) for k in range(matrix.shape[1])]
     places = checks.positions("mismeasured", mismeasured, labels)
     if len(places) != 1:

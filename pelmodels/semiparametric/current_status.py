@@ -2,26 +2,30 @@
 
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NoReturn, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from pelmodels._types import Array
+from pelmodels._types import Array, ArrayLike, Column, Missing, Vector
 from pelmodels.exceptions import IdentificationError, UnsupportedError
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_matrix
-from pelmodels.parallel import numerics
 from pelmodels.semiparametric.builtin import (
     BuiltinModel,
     BuiltinResults,
-    Table,
     dependent_columns,
     labelled,
 )
-from pelmodels.semiparametric.hazard import HazardProfile, pool_rows
-from pelmodels.semiparametric.profile import whiten
-from pelmodels.semiparametric.separation import endless_direction, separation_message
+from pelmodels.semiparametric.profiles.base import whiten
+from pelmodels.semiparametric.profiles.hazard import HazardCurve, HazardProfile, pool_rows
+from pelmodels.semiparametric.profiles.separation import (
+    screening_rows,
+    separating_direction,
+    separation_message,
+)
+
+Which: TypeAlias = Literal["mean", "survival", "cumhaz", "linear"]
 
 
 class CurrentStatusResults(BuiltinResults):
@@ -34,32 +38,22 @@ class CurrentStatusResults(BuiltinResults):
 
     _title = "Cox Regression for Current-Status Data"
     _stepwise = True
-
-    @staticmethod
-    def _log_hazard(table: Table, times: Array) -> Array:
-        levels = np.append(-np.inf, table["levels"])[
-            np.searchsorted(table["knots"], times, "right")
-        ]
-        return np.where(np.isnan(times), np.nan, levels)
-
-    @classmethod
-    def _function(cls, table: Table, points: Array) -> Array:
-        return np.exp(cls._log_hazard(table, points) - table["offset"])
+    _curve: HazardCurve
 
     @property
     def baseline_cumulative_hazard(self) -> pd.Series:
         """The baseline cumulative hazard, at each time where it jumps."""
-        times = pd.Index(self._table["knots"], name=self.model._label("time"))
+        times = pd.Index(self._curve.knots, name=self.model._label("time"))
         return pd.Series(self.nuisance(times.to_numpy()), times, name="cumulative hazard")
 
-    def _hazard(self, matrix: Array, times: Array) -> Array:
-        index = (matrix - self._table["centre"]) @ self.params
-        with numerics():
-            return np.exp(index + self._log_hazard(self._table, times))
-
     def predict(  # type: ignore[override]
-        self, exog: Any = None, transform: bool = True, *, time: Any = None, which: str = "mean"
-    ) -> Any:
+        self,
+        exog: ArrayLike | None = None,
+        transform: bool = True,
+        *,
+        time: Column = None,
+        which: Which = "mean",
+    ) -> Vector:
         """Predict for each row at its own time.
 
         Parameters
@@ -78,17 +72,16 @@ class CurrentStatusResults(BuiltinResults):
         -------
         Series or ndarray
         """
-        which = checks.choice("which", which, ["mean", "survival", "cumhaz", "linear"])
-        if which == "linear":
-            matrix, index = self.model._new_exog(exog, transform)
-            return labelled(matrix @ self.params, index)
-        matrix, times, index = self.model._new_rows(exog, transform, "time", time)
-        hazard = self._hazard(matrix, times)
-        values = {"mean": -np.expm1(-hazard), "survival": np.exp(-hazard), "cumhaz": hazard}
-        return labelled(values[which], index)
+        return self.model._predict(
+            self.params, self._curve, exog, transform, time=time, which=which
+        )
 
     def predict_survival(
-        self, exog: Any = None, times: Any = None, *, transform: bool = True
+        self,
+        exog: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        *,
+        transform: bool = True,
     ) -> pd.DataFrame:
         """Return a survival curve for each row.
 
@@ -107,13 +100,15 @@ class CurrentStatusResults(BuiltinResults):
             A row for each row of `exog`, and a column for each time.
         """
         matrix, index = self.model._new_exog(exog, transform)
-        times = self._table["knots"] if times is None else times
-        grid = to_matrix("times", np.atleast_1d(times))[0].ravel()
+        times = self._curve.knots if times is None else times
+        grid = to_matrix("times", np.atleast_1d(np.asarray(times)))[0].ravel()
         checks.check_cells("The survival curves", len(matrix), len(grid), "Ask for fewer times.")
-        survival = np.exp(-self._hazard(matrix[:, None, :], grid))
+        survival = np.exp(-self._curve.of_rows(matrix[:, None, :], self.params, grid))
         return pd.DataFrame(survival, index, pd.Index(grid, name=self.model._label("time")))
 
-    def get_prediction(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
+    def get_prediction(
+        self, exog: ArrayLike | None = None, transform: bool = True, **options: Any
+    ) -> NoReturn:
         """Refuse: predicted survival has no standard error."""
         raise UnsupportedError(
             "The baseline hazard converges at the cube-root rate to a law that is not normal, so "
@@ -124,15 +119,15 @@ class CurrentStatusResults(BuiltinResults):
     def _model_facts(self) -> list[tuple[str, str]]:
         return [
             ("Time:", self.model._label("time")),
-            ("Events:", str(self._table["events"])),
-            ("Hazard jumps:", str(len(self._table["knots"]))),
+            ("Events:", str(self._curve.events)),
+            ("Hazard jumps:", str(len(self._curve.knots))),
         ]
 
     def _axis_labels(self) -> tuple[str, str]:
         return self.model._label("time"), "Baseline cumulative hazard"
 
 
-class CurrentStatusModel(BuiltinModel):
+class CurrentStatusModel(BuiltinModel[CurrentStatusResults]):
     """The Cox model when each subject is examined once.
 
     P(event by time t | x) = 1 − exp(−Λ(t) exp(x′θ)). The cumulative hazard Λ is any increasing
@@ -167,7 +162,9 @@ class CurrentStatusModel(BuiltinModel):
     _absorber = "the baseline hazard takes the place of"
     time: Array
 
-    def __init__(self, endog: Any, exog: Any, *, time: Any, missing: str = "none") -> None:
+    def __init__(
+        self, endog: ArrayLike, exog: ArrayLike, *, time: ArrayLike, missing: Missing = "none"
+    ) -> None:
         super().__init__(self._gather(endog, exog, missing, time=time))
         self._require_binary_response()
         rows, _, _ = pool_rows(self.time, self.endog == 1)
@@ -189,7 +186,7 @@ class CurrentStatusModel(BuiltinModel):
     @cached_property
     def _separation(self) -> str:
         # A direction for all rows is one for any subset, so a few rows usually rule it out.
-        size = 100 + 20 * self.exog.shape[1]
+        size = screening_rows(self.exog.shape[1])
         order = np.argsort(self.time, kind="stable")
         while True:
             sample = order[:: max(1, self.nobs // size)]
@@ -199,24 +196,27 @@ class CurrentStatusModel(BuiltinModel):
             if not whole and (len(rows) == 0 or dependent_columns(np.insert(exog, 0, 1, 1)).size):
                 continue
             design, coordinates = whiten(exog, None)
-            direction = endless_direction(design, self.endog[sample[rows]], blocks)
+            direction = separating_direction(design, self.endog[sample[rows]], blocks)
             if direction is None:
                 return ""
             if whole:
                 return separation_message(coordinates.params(direction), exog, self._param_names)
 
-    def _tabulate(self, point: Array) -> Table:
-        profile = self._profile
-        knots, levels = profile.starts, profile.log_hazard(point)[0]
-        later = self.time[self.time > self.time[self.endog == 0].max()]
-        if later.size:
-            knots, levels = np.append(knots, later.min()), np.append(levels, np.inf)
-        jumps = np.append(True, np.diff(levels) > 1e-9)
-        return {
-            "knots": knots[jumps],
-            "levels": levels[jumps],
-            "centre": profile.centre,
-            "offset": profile.centre @ profile.coordinates.params(point),
-            "range": np.array([self.time.min(), self.time.max()]),
-            "events": int(self.endog.sum()),
-        }
+    def _predict(
+        self,
+        params: Array,
+        curve: HazardCurve,
+        exog: Any,
+        transform: bool = True,
+        *,
+        time: Any = None,
+        which: str = "mean",
+    ) -> Vector:
+        which = checks.choice("which", which, get_args(Which))
+        if which == "linear":
+            matrix, index = self._new_exog(exog, transform)
+            return labelled(matrix @ params, index)
+        matrix, times, index = self._new_rows(exog, transform, "time", time)
+        hazard = curve.of_rows(matrix, params, times)
+        values = {"mean": -np.expm1(-hazard), "survival": np.exp(-hazard), "cumhaz": hazard}
+        return labelled(values[which], index)

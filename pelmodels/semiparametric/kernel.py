@@ -1,55 +1,39 @@
 """Conditionally normal and conditionally exponential models, with a kernel estimate."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from pelmodels._types import Array
-from pelmodels.exceptions import IdentificationError, InferenceWarning, InputError, listing, warn
+from pelmodels._types import Array, ArrayLike, Column, Missing, Vector
+from pelmodels.exceptions import IdentificationError, InputError
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
 from pelmodels.reporting.tables import format_number
 from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric.builtin import (
     BuiltinModel,
-    BuiltinResults,
-    Table,
+    SmoothResults,
     concurvity,
     labelled,
 )
-from pelmodels.semiparametric.conditional import (
+from pelmodels.semiparametric.engine.rates import kernel_nuisance_rate
+from pelmodels.semiparametric.profiles.base import whiten
+from pelmodels.semiparametric.profiles.kernel import (
     ConditionalProfile,
     ExponentialProfile,
+    LogMeanCurve,
     NormalProfile,
 )
-from pelmodels.semiparametric.profile import whiten
-from pelmodels.semiparametric.rates import kernel_nuisance_rate
-from pelmodels.semiparametric.smoother import Smoother, silverman, spread
+from pelmodels.semiparametric.profiles.smoother import silverman
 
 _FAMILIES = ("exponential", "normal")
 _RULES = ("auto", "silverman", "cv")
 # The multiples of Silverman's bandwidth that cross-validation chooses from.
 _MULTIPLES = 2.0 ** np.arange(2, -4.1, -0.5)
-# The kernel weight of a row about five bandwidths away.
-_LEAST_WEIGHT = 1e-6
 
 
-def _sums(table: Table, points: Array) -> tuple[Array, Array]:
-    """Return the kernel weight at each point, NaN far from the data, and the tabulated sums."""
-    weights = spread((points - table["middle"]) / table["bandwidth"], table["nodes"])
-    counts = weights @ table["counts"]
-    far = ~(counts > _LEAST_WEIGHT)
-    if (lost := far & ~np.isnan(points)).any():
-        warn(
-            f"No row lies within five bandwidths of {listing(points[lost], 3)}, so the kernel "
-            "estimate there is NaN. A larger bandwidth would reach further.",
-            InferenceWarning,
-        )
-    return np.where(far, np.nan, counts), weights @ table["sums"]
-
-
-class KernelResults(BuiltinResults):
+class KernelResults(SmoothResults):
     """The results of `KernelModel.fit`; see `ProfileResults` for the common members.
 
     `nuisance(points)` is η: the term added to the log mean of an exponential response, or the
@@ -63,21 +47,8 @@ class KernelResults(BuiltinResults):
         """The standard deviation of the Gaussian kernel, in the units of `smooth`."""
         return self.model.bandwidth
 
-    @classmethod
-    def _function(cls, table: Table, points: Array) -> Array:
-        counts, sums = _sums(table, points)
-        if "offset" in table:
-            return np.log(sums[:, 0] / counts) + table["log_unit"] - table["offset"]
-        totals = np.maximum(counts, NormalProfile.floor)
-        variance = (sums[:, 0] + (totals - counts) * table["overall"]) / totals
-        return variance * np.exp(table["log_unit"])
-
-    def _log_mean(self, matrix: Array, counts: Array, sums: Array) -> Array:
-        linear = (matrix - self._table["means"]) @ self.params
-        return linear + np.log(sums[:, 0] / counts) + self._table["log_unit"]
-
     def get_prediction(  # type: ignore[override]
-        self, exog: Any = None, transform: bool = True, *, smooth: Any = None
+        self, exog: ArrayLike | None = None, transform: bool = True, *, smooth: Column = None
     ) -> Prediction:
         """Return predicted means with standard errors; the arguments are those of `predict`.
 
@@ -89,41 +60,10 @@ class KernelResults(BuiltinResults):
             errors = np.linalg.norm(matrix @ self._cov_root, axis=1)
             return Prediction(matrix @ self.params, errors, index)
         matrix, points, index = self.model._new_rows(exog, transform, "smooth", smooth)
-        table = self._table
         with numerics():
-            counts, sums = _sums(table, points)
-            # η falls by the local mean of x as θ rises, and ψ/m has variance 1.
-            slopes = matrix - table["means"] - sums[:, 1:] / sums[:, :1]
-            narrow = np.sqrt(2) * (points - table["middle"]) / table["bandwidth"]
-            squares = spread(narrow, table["narrow_nodes"]) @ table["narrow_counts"]
-            errors = np.sqrt(((slopes @ self._cov_root) ** 2).sum(axis=1) + squares / counts**2)
-            return Prediction(self._log_mean(matrix, counts, sums), errors, index, np.exp, np.exp)
-
-    def predict(  # type: ignore[override]
-        self, exog: Any = None, transform: bool = True, *, smooth: Any = None
-    ) -> Any:
-        """Predict the mean of the response.
-
-        Parameters
-        ----------
-        exog : DataFrame or array_like, optional
-            New rows; the fitted ones by default.
-        transform : bool
-            Whether to apply the model's formula to `exog`.
-        smooth : number, array_like or str, optional
-            By default the column of `exog` that the model smoothed over. The mean of the normal
-            family does not depend on it.
-
-        Returns
-        -------
-        Series or ndarray
-        """
-        if self.model.family == "normal":
-            matrix, index = self.model._new_exog(exog, transform)
-            return labelled(matrix @ self.params, index)
-        matrix, points, index = self.model._new_rows(exog, transform, "smooth", smooth)
-        with numerics():
-            return labelled(np.exp(self._log_mean(matrix, *_sums(self._table, points))), index)
+            level, slopes, variance = self._curve.log_mean(matrix, self.params, points)
+            errors = np.sqrt(((slopes @ self._cov_root) ** 2).sum(axis=1) + variance)
+            return Prediction(level, errors, index, np.exp, np.exp)
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [
@@ -137,7 +77,7 @@ class KernelResults(BuiltinResults):
         return self.model._label("smooth"), "Variance η" if normal else "Term η of the log mean"
 
 
-class KernelModel(BuiltinModel):
+class KernelModel(BuiltinModel[KernelResults]):
     """A parametric model with one parameter that is an unknown smooth function of z.
 
     - "exponential": y is exponential with mean exp(x′θ + η(z)).
@@ -179,17 +119,18 @@ class KernelModel(BuiltinModel):
     _results_class = KernelResults
     _construction = "analytic"
     _absorber = "the smooth function takes the place of"
+    _schema: ClassVar[dict[str, str]] = {"family": "family", "bandwidth": "bandwidth"}
     smooth: Array
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
         *,
-        smooth: Any,
-        family: str = "exponential",
-        bandwidth: float | str | None = None,
-        missing: str = "none",
+        smooth: ArrayLike,
+        family: Literal["exponential", "normal"] = "exponential",
+        bandwidth: float | Literal["auto", "silverman", "cv"] | None = None,
+        missing: Missing = "none",
     ) -> None:
         self.family = checks.choice("family", family, _FAMILIES)
         super().__init__(self._gather(endog, exog, missing, smooth=smooth))
@@ -206,7 +147,7 @@ class KernelModel(BuiltinModel):
             )
         else:
             self._require_identified_beside(self.smooth)
-        rule = "auto" if bandwidth is None else bandwidth
+        rule: object = "auto" if bandwidth is None else bandwidth
         if isinstance(rule, str):
             rule, self.bandwidth = checks.choice("bandwidth", rule, _RULES), silverman(self.smooth)
         else:
@@ -226,14 +167,10 @@ class KernelModel(BuiltinModel):
     def _absorbs_intercept(cls, options: dict[str, Any]) -> bool:
         return checks.choice("family", options.get("family", "exponential"), _FAMILIES) != "normal"
 
-    def _positions(self, bandwidth: float) -> Array:
-        return (self.smooth - np.median(self.smooth)) / bandwidth
-
     def _profile_at(self, bandwidth: float) -> ConditionalProfile:
-        positions = self._positions(bandwidth)
         if self.family == "normal":
-            return NormalProfile(self.endog, self.exog, positions, self._const_idx)
-        return ExponentialProfile(self.endog, self.exog, positions)
+            return NormalProfile(self.endog, self.exog, self.smooth, bandwidth, self._const_idx)
+        return ExponentialProfile(self.endog, self.exog, self.smooth, bandwidth)
 
     @cached_property
     def _profile(self) -> ConditionalProfile:
@@ -253,28 +190,18 @@ class KernelModel(BuiltinModel):
             return []
         return concurvity(whiten(self.exog, None)[0], self.smooth, self._label("smooth"))
 
-    def _tabulate(self, point: Array) -> Table:
-        profile = self._profile
-        psi, _, _, log_unit = profile.psi(point)
-        table = {
-            "middle": np.median(self.smooth),
-            "bandwidth": self.bandwidth,
-            "range": np.array([self.smooth.min(), self.smooth.max()]),
-            "nodes": profile.smoother.nodes,
-            "counts": profile.smoother.node_counts,
-            "log_unit": log_unit,
-        }
+    def _predict(
+        self,
+        params: Array,
+        curve: LogMeanCurve,
+        exog: Any,
+        transform: bool = True,
+        *,
+        smooth: Any = None,
+    ) -> Vector:
         if self.family == "normal":
-            return table | {"sums": profile.smoother.node_sums(psi[:, None]), "overall": psi.mean()}
-        means = self.exog.mean(axis=0)
-        # The square of the kernel is a kernel whose bandwidth is smaller by √2.
-        narrow = Smoother(self._positions(self.bandwidth / np.sqrt(2)))
-        return table | {
-            "sums": profile.smoother.node_sums(
-                psi[:, None] * np.insert(self.exog - means, 0, 1, 1)
-            ),
-            "means": means,
-            "offset": means @ profile.coordinates.params(point),
-            "narrow_nodes": narrow.nodes,
-            "narrow_counts": narrow.node_counts,
-        }
+            matrix, index = self._new_exog(exog, transform)
+            return labelled(matrix @ params, index)
+        matrix, points, index = self._new_rows(exog, transform, "smooth", smooth)
+        with numerics():
+            return labelled(np.exp(curve.log_mean(matrix, params, points)[0]), index)

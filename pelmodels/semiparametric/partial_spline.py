@@ -1,32 +1,164 @@
 """The partially linear model with a smoothing spline, and its sparse fit."""
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Literal, TypeAlias, get_args
 
 import numpy as np
+import pandas as pd
 
-from pelmodels._types import Array
-from pelmodels.exceptions import (
-    ConvergenceWarning,
-    IdentificationError,
-    InputError,
-    SpecificationWarning,
-)
+from pelmodels._types import Array, ArrayLike, Axes, Column, Figure, Missing, Vector
+from pelmodels.exceptions import IdentificationError, InputError
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
-from pelmodels.results.base import ResultsWrapper
-from pelmodels.semiparametric import lasso, spline
-from pelmodels.semiparametric.builtin import BuiltinModel, Table, concurvity
-from pelmodels.semiparametric.partialling import SplineProfile
-from pelmodels.semiparametric.profile import whiten
-from pelmodels.semiparametric.rates import spline_nuisance_rate
-from pelmodels.semiparametric.spline_results import PartialSplineResults, SparseSplineResults
+from pelmodels.reporting import semiparametric as plots
+from pelmodels.reporting.tables import format_number
+from pelmodels.results.base import wrapped
+from pelmodels.results.prediction import Prediction
+from pelmodels.semiparametric import options
+from pelmodels.semiparametric.builtin import BuiltinModel, SmoothResults, concurvity, labelled
+from pelmodels.semiparametric.engine import lasso
+from pelmodels.semiparametric.engine.rates import HALF, required_steps, spline_nuisance_rate
+from pelmodels.semiparametric.engine.ratio import Ratio
+from pelmodels.semiparametric.engine.record import ProfileFit, SparseFit
+from pelmodels.semiparametric.profiles.base import whiten
+from pelmodels.semiparametric.profiles.partial_spline import SplineCurve, SplineProfile
 
+Criterion: TypeAlias = Literal["bic", "abic", "ebic", "aic"]
+# From interpolation to a straight line, in double precision.
 _LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-30, 1e10
 
 
-class PartialSplineModel(BuiltinModel):
+class PartialSplineResults(SmoothResults):
+    """The results of `PartialSplineModel.fit`; see `ProfileResults` for the common members.
+
+    `nuisance(points)` is η, the intercept included; it continues as a straight line outside the
+    data. The profile is quadratic, so Wald and Wilks intervals agree.
+    """
+
+    _title = "Partial Spline Results"
+    _curve: SplineCurve
+
+    def __init__(self, model: "PartialSplineModel", record: ProfileFit) -> None:
+        super().__init__(model, record)
+        self.df_resid = float(self._curve.df_resid) + len(self.params) - len(self._support)
+
+    @property
+    def smoothing(self) -> float:
+        """λ, as given or as chosen by generalized cross-validation."""
+        return float(self._curve.length**2)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the spline: 2 for a straight line."""
+        return self._curve.trace
+
+    @property
+    def sigma2(self) -> float:
+        """The error variance: the residual sum of squares over its degrees of freedom."""
+        return float(self._curve.scale)
+
+    def get_prediction(  # type: ignore[override]
+        self, exog: ArrayLike | None = None, transform: bool = True, *, smooth: Column = None
+    ) -> Prediction:
+        """Return predicted means with standard errors; the arguments are those of `predict`.
+
+        The errors are Wahba's, as in mgcv. They allow for the bias of smoothing, so the
+        intervals hold their level on average over z rather than at each point.
+        """
+        matrix, points, index = self.model._new_rows(exog, transform, "smooth", smooth)
+        with numerics():
+            splines = self._curve.splines(points)
+            rough = matrix - splines[:, 1:]
+            variance = ((rough[:, self._support] @ self._cov_root) ** 2).sum(axis=1)
+            variance += self._curve.variance(points)
+            return Prediction(splines[:, 0] + rough @ self.params, np.sqrt(variance), index)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Smoothed over:", self.model._label("smooth")),
+            ("Spline df:", f"{self.edf:.2f}"),
+            ("Error variance:", format_number(self.sigma2)),
+        ]
+
+    def _axis_labels(self) -> tuple[str, str]:
+        return self.model._label("smooth"), "Smooth term η"
+
+
+class SparseSplineResults(PartialSplineResults):
+    """The results of `PartialSplineModel.fit_regularized`.
+
+    An unselected coefficient is exactly 0 and has no standard error. The others have those of
+    the model with only them, which take the selection as given. `iterates` holds the
+    unpenalized estimate and the one step from it.
+
+    Attributes
+    ----------
+    selected : list of str
+    alpha : float
+        The level of the penalty.
+    criterion : str
+    path : DataFrame
+        A row for each level tried: `alpha`, `df`, `llf`, the criterion, and `converged`.
+    path_params : DataFrame
+        The coefficients at those levels.
+    """
+
+    _title = "Sparse Partial Spline Results"
+    _record: SparseFit
+
+    def __init__(self, model: "PartialSplineModel", record: SparseFit) -> None:
+        super().__init__(model, record)
+        self.alpha, self.criterion = record.alpha, record.criterion
+        self.path = pd.DataFrame(record.path)
+        self.path_params = pd.DataFrame(record.path_params, columns=self._names, copy=True)
+
+    @cached_property
+    def _ratio(self) -> Ratio | str:
+        self.model._require_data("Likelihood-ratio inference")
+        return lasso.PenalizedRatio.of(self.model._profile, self._record)
+
+    def refit(self) -> "SparseSplineResults":
+        """Return the fit on the selected regressors, without their penalty, at this smoothing."""
+        self.model._require_data("Refitting")
+        weights = np.ones(len(self.params))
+        weights[self._support] = 0.0
+        record = self.model._sparse_fit(weights, 0.0, np.array([lasso.HUGE]), self.criterion)
+        path, notes = record.path | {"alpha": np.zeros(1)}, self._record.notes
+        record = replace(record, penalty="none (refit)", alpha=0.0, path=path, notes=notes)
+        return wrapped(SparseSplineResults(self.model, record))
+
+    def plot_path(self, *, ax: Axes | None = None) -> Figure:
+        """Draw the coefficients and the criterion against the level, and mark the chosen one.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        standardized = self.path_params / (self._record.units * np.sqrt(self.nobs))
+        levels, scores = self.path["alpha"].to_numpy(), self.path.iloc[:, 3]
+        return plots.path(levels, standardized, scores, self.alpha, ax)
+
+    def _method_facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Penalty:", self._record.penalty),
+            ("Level alpha:", format_number(self.alpha)),
+            ("Chosen by:", self.criterion.upper() if len(self.path) > 1 else "-"),
+            ("Selected:", f"{len(self._support)} of {len(self.params)}"),
+        ]
+
+    def _remarks(self) -> list[str]:
+        hidden = len(self.params) - len(self._shown())
+        notes = [*self._record.notes, "Standard errors and intervals take the selection as given."]
+        return notes + [f"{hidden} coefficients are zero and not shown."] * bool(hidden)
+
+
+class PartialSplineModel(BuiltinModel[PartialSplineResults]):
     """The partially linear model y = x′θ + η(z) + ε, with a cubic smoothing spline for η.
 
     The fit minimises Σ (y − x′θ − η(z))² + n λ² ∫ η″², with z rescaled to [0, 1] (Cheng's
@@ -63,16 +195,17 @@ class PartialSplineModel(BuiltinModel):
     _results_class = PartialSplineResults
     _construction = "analytic"
     _absorber = "the smooth function takes the place of"
+    _schema: ClassVar[dict[str, str]] = {"smoothing": "smoothing"}
     smooth: Array
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
         *,
-        smooth: Any,
+        smooth: ArrayLike,
         smoothing: float | None = None,
-        missing: str = "none",
+        missing: Missing = "none",
     ) -> None:
         self.smoothing = None if smoothing is None else checks.number("smoothing", smoothing)
         if self.smoothing is not None and not _LEAST_SMOOTHING <= self.smoothing <= _MOST_SMOOTHING:
@@ -110,33 +243,28 @@ class PartialSplineModel(BuiltinModel):
         design, _ = whiten(np.column_stack([self.smooth, self.exog]), None)
         return concurvity(design[:, 1:], self.smooth, self._label("smooth"))
 
-    def _tabulate(self, point: Array) -> Table:
-        profile = self._profile
-        most = max(200, 20 * round(profile.fit.trace))
-        kept, counts = spline.thin(profile.knots, profile.counts, most)
-        values, slopes = profile.splines(kept)
-        return {
-            "range": np.array([self.smooth.min(), self.smooth.max()]),
-            "knots": profile.knots[kept],
-            "counts": counts,
-            "values": values,
-            "slopes": slopes,
-            "lines": profile.lines,
-            "mixture": np.append(1.0, -profile.coordinates.params(point)),
-            "length": profile.fit.length,
-            "trace": profile.fit.trace,
-            "scale": profile.scale,
-        }
+    def _predict(
+        self,
+        params: Array,
+        curve: SplineCurve,
+        exog: Any,
+        transform: bool = True,
+        *,
+        smooth: Any = None,
+    ) -> Vector:
+        matrix, points, index = self._new_rows(exog, transform, "smooth", smooth)
+        with numerics():
+            return labelled(matrix @ params + curve(points), index)
 
     def fit_regularized(
         self,
         *,
-        penalty: str = "adaptive_lasso",
-        alpha: Any = None,
-        criterion: str | None = None,
+        penalty: Literal["adaptive_lasso", "lasso"] = "adaptive_lasso",
+        alpha: ArrayLike | None = None,
+        criterion: Criterion | None = None,
         gamma: float = 1.0,
-        penalty_weights: Any = None,
-    ) -> Any:
+        penalty_weights: ArrayLike | None = None,
+    ) -> SparseSplineResults:
         """Select regressors by the adaptive lasso, on top of the roughness penalty.
 
         It minimises ``−S(θ)/n + alpha Σ wₖ |θₖ| / |θ̃ₖ|^γ``, with S the profile log-likelihood, θ̃
@@ -163,40 +291,19 @@ class PartialSplineModel(BuiltinModel):
         SparseSplineResults
         """
         self._require_data("Fitting")
-        criterion = checks.choice(
-            "criterion", "bic" if criterion is None else criterion, lasso.CRITERIA
+        rule = checks.choice(
+            "criterion", "bic" if criterion is None else criterion, get_args(Criterion)
         )
         adaptive = checks.choice("penalty", penalty, ["adaptive_lasso", "lasso"]) != "lasso"
         gamma = adaptive * checks.number("gamma", gamma)
-        weights = _checked_weights(penalty_weights, self._param_names)
-        levels = None if alpha is None else _checked_levels(alpha)
+        weights = options.penalty_weights(penalty_weights, self._param_names)
+        levels = None if alpha is None else options.penalty_levels(alpha)
+        record = self._reported(self._sparse_fit(weights, gamma, levels, rule))
+        return wrapped(SparseSplineResults(self, record))
+
+    def _sparse_fit(
+        self, weights: Array, gamma: float, levels: Array | None, rule: str
+    ) -> SparseFit:
+        theory = required_steps(HALF, self.nuisance_rate, "analytic")
         with numerics(self.exog.size):
-            results = SparseSplineResults(self, weights, gamma, levels, criterion)
-            problems = [(doubt, SpecificationWarning) for doubt in self._doubts()]
-        if not results.converged:
-            message = "The fit did not converge: the quadratic program was not solved."
-            problems.append((message, ConvergenceWarning))
-        results._report(problems)
-        return ResultsWrapper(results)
-
-
-def _checked_levels(alpha: Any) -> Array:
-    given = [alpha] if np.ndim(alpha) == 0 else list(alpha)
-    if not given:
-        raise InputError("alpha must be None, a level, or one or more levels; got none.")
-    return np.unique([checks.number("alpha", level, inclusive=True) for level in given])[::-1]
-
-
-def _checked_weights(weights: Any, names: list[str]) -> Array:
-    if weights is None:
-        return np.ones(len(names))
-    if hasattr(weights, "keys"):
-        given = dict(weights.items())
-        weights = [1.0] * len(names)
-        places = checks.positions("penalty_weights", list(given), names)
-        for place, weight in zip(places, given.values(), strict=True):
-            weights[place] = weight
-    vector = checks.parameter_vector("penalty_weights", weights, names)
-    if (vector < 0).any():
-        raise InputError(f"penalty_weights must not be negative; got {vector.min():g}.")
-    return vector
+            return lasso.fit(self._profile, theory, weights, gamma, levels, rule)

@@ -1,28 +1,31 @@
 """The results of a k-step fit."""
 
-from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pelmodels._types import Array
+from pelmodels._types import Array, ArrayLike, Axes, Figure, Hypothesis, Matrix, Names, Vector
 from pelmodels.exceptions import InferenceWarning, InputError, UnsupportedError, listing, warn
 from pelmodels.inputs import checks
 from pelmodels.inputs.hypotheses import linear_hypothesis
+from pelmodels.inputs.model import DataModel
 from pelmodels.parallel import Runner, numerics
+from pelmodels.reporting import semiparametric as plots
+from pelmodels.reporting.plots import Curve
+from pelmodels.reporting.plots import profile as profile_plot
 from pelmodels.reporting.tables import Summary, coefficient_rows
-from pelmodels.results.base import WaldResults
 from pelmodels.results.hypothesis import HypothesisTest
-from pelmodels.semiparametric import derivatives, plots
-from pelmodels.semiparametric.newton import Climb
-from pelmodels.semiparametric.rates import RequiredSteps
-from pelmodels.semiparametric.ratio import ProfileRatio, Ratio
+from pelmodels.results.prediction import Prediction
+from pelmodels.results.wald import WaldResults
+from pelmodels.semiparametric import migration
+from pelmodels.semiparametric.engine.ratio import ProfileRatio, Ratio, ratio_at_maximum
+from pelmodels.semiparametric.engine.record import ProfileFit
 from pelmodels.solvers.linalg import independent_columns
 
-_INTERVALS = ("wald", "wilks")
+Method: TypeAlias = Literal["wald", "wilks"]
 _NO_PEAK = "the profile likelihood has no verified maximum"
 
 
@@ -55,55 +58,34 @@ class ProfileResults(WaldResults):
     """
 
     _title = "Profile Likelihood Results"
+    _record: ProfileFit
+    model: Any
 
-    def __init__(
-        self, model: Any, climb: Climb, theory: RequiredSteps, construction: str, start: str
-    ) -> None:
-        here = climb.profile, climb.point, climb.value
-        frame, sound = derivatives.standard_frame(*here)
-        if not sound or model._separation:
-            frame = np.full_like(frame, np.nan)
-        coordinates = climb.profile.coordinates
-        iterates = coordinates.params(np.array(climb.points))
-        super().__init__(
-            model, iterates[-1].copy(), np.arange(len(frame)), coordinates.basis @ frame
-        )
-        self._set_iterates(iterates, climb.values, climb.lengths, theory)
-        self.construction, self.converged = construction, False
-        self.distance = np.nan
-        if np.isfinite(frame).all():
-            self.distance = float(np.linalg.norm(derivatives.gradient(*here, frame)))
-        self._point, self._frame, self._llf, self._start = climb.point, frame, climb.value, start
-        self._complete()
+    def __init__(self, model: DataModel, record: ProfileFit) -> None:
+        super().__init__(model, record)
+        index = pd.RangeIndex(len(record.iterates), name="step")
+        self.iterates = pd.DataFrame(record.iterates, index, self._names, copy=True)
+        self.history = pd.DataFrame({"llf": record.values, "step_length": record.lengths}, index)
+        self.steps, self.required_steps = len(index) - 1, record.required_steps
+        self.rates, self.construction = record.rates, record.construction
+        self.distance = record.distance
 
-    def _set_iterates(
-        self, iterates: Array, values: list[float], lengths: list[float], theory: RequiredSteps
-    ) -> None:
-        index = pd.RangeIndex(len(iterates), name="step")
-        self.iterates = pd.DataFrame(iterates, index, self._names)
-        self.history = pd.DataFrame({"llf": values, "step_length": lengths}, index)
-        self.steps, self.required_steps, self.rates = len(index) - 1, theory.steps, theory.rates
-
-    def _complete(self) -> None:
-        """Add what follows from the estimate; subclasses extend this."""
-        self._notes: list[str] = []
-
-    def _report(self, problems: Sequence[tuple[str, type[Warning]]]) -> None:
-        """Warn of each problem, and keep it for the summary."""
-        for message, category in problems:
-            self._notes.append(message)
-            warn(message, category)
+    @classmethod
+    def _record_of_format_1(cls, attributes: dict[str, Any]) -> ProfileFit:
+        return migration.record_of_format_1(attributes)
 
     @property
     def llf(self) -> float:
         """The profile log-likelihood at `params`."""
-        return self._llf
+        return float(self._record.values[-1])
 
-    def nuisance(self, points: Any) -> Array:
+    def nuisance(self, points: ArrayLike) -> Array:
         """Return the estimated nuisance function at `points`."""
         return self.model.nuisance(self.params, points)
 
-    def predict(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
+    def predict(
+        self, exog: ArrayLike | None = None, transform: bool = True, **options: Any
+    ) -> Vector:
         """Return the model's `predict(params, exog)`, for new rows or the fitted ones."""
         matrix, index = exog, None
         if "exog" in self.model._dataset.names:
@@ -113,7 +95,9 @@ class ProfileResults(WaldResults):
             return predicted
         return (pd.Series if np.ndim(predicted) == 1 else pd.DataFrame)(predicted, index)
 
-    def get_prediction(self, exog: Any = None, transform: bool = True, **options: Any) -> Any:
+    def get_prediction(
+        self, exog: ArrayLike | None = None, transform: bool = True, **options: Any
+    ) -> Prediction:
         """Refuse: the engine does not know the variance of a user's nuisance estimate."""
         raise UnsupportedError(
             "get_prediction needs the variance of the nuisance estimate, which a profile "
@@ -121,24 +105,18 @@ class ProfileResults(WaldResults):
         )
 
     @cached_property
-    def _ratio(self) -> Ratio | None:
-        """The likelihood ratio, or None if there is no maximum to measure from."""
+    def _ratio(self) -> Ratio | str:
+        """The likelihood ratio, or why there is no maximum to measure from."""
         self.model._require_data("Likelihood-ratio inference")
-        profile = self.model._profile
+        profile, record = self.model._profile, self._record
         if self.converged:
-            return ProfileRatio(profile.coordinates, self._point, self._frame, profile, self._llf)
+            return ProfileRatio(profile.coordinates, record.point, record.frame, profile, self.llf)
         if self.model._separation:
-            return None
-        frame, _ = derivatives.standard_frame(profile, self._point, self._llf)
-        climb = Climb.start(profile, self._point, frame)
-        if climb.converge():
-            return None
-        frame, sound = derivatives.standard_frame(profile, climb.point, climb.value)
-        if not (sound and climb.at_peak(frame)):
-            return None
-        return ProfileRatio(profile.coordinates, climb.point, frame, profile, climb.value)
+            return f"{_NO_PEAK} (an estimate is infinite)"
+        found = ratio_at_maximum(profile, record.point, self.llf)
+        return f"{_NO_PEAK} ({found})" if isinstance(found, str) else found
 
-    def lr_test(self, hypothesis: Any, method: str = "wilks") -> HypothesisTest:
+    def lr_test(self, hypothesis: Hypothesis, method: Literal["wilks"] = "wilks") -> HypothesisTest:
         """Test linear hypotheses by the profile likelihood ratio.
 
         Parameters
@@ -155,15 +133,16 @@ class ProfileResults(WaldResults):
         checks.choice("method", method, ["wilks"])
         matrix, values = linear_hypothesis(hypothesis, self._names)
         self._require_selected(matrix, "A likelihood-ratio test")
-        statistic, df, note = np.nan, len(matrix), _NO_PEAK
         with numerics():
-            if (ratio := self._ratio) is not None:
-                coordinates = ratio.coordinates
-                rows = matrix @ coordinates.basis
-                gaps = values - matrix @ coordinates.params(ratio.peak)
+            if isinstance(ratio := self._ratio, str):
+                statistic, df, note = np.nan, len(matrix), ratio
+            else:
+                rows = matrix @ ratio.coordinates.basis
+                gaps = values - matrix @ ratio.coordinates.params(ratio.peak)
                 kept = _independent(rows @ ratio.frame, gaps)
-                statistic, sound = ratio.statistic(rows[kept], gaps[kept])
-                df, note = len(kept), "" if sound else "the restricted maximum was not verified"
+                statistic, _, failure = ratio.fall(rows[kept], gaps[kept])
+                df = len(kept)
+                note = failure and f"the restricted maximum was not verified ({failure})"
         if note:
             warn(f"The likelihood-ratio test is not reliable: {note}.", InferenceWarning)
         pvalue = float(special.chdtrc(df, statistic))
@@ -172,12 +151,12 @@ class ProfileResults(WaldResults):
     def conf_int(
         self,
         alpha: float = 0.05,
-        method: str = "wald",
-        names: Any = None,
+        method: Method = "wald",
+        names: Names | None = None,
         *,
         n_jobs: int | None = None,
         progress: bool = False,
-    ) -> Any:
+    ) -> Matrix:
         """Return confidence intervals.
 
         Parameters
@@ -199,41 +178,40 @@ class ProfileResults(WaldResults):
         DataFrame or ndarray
             Columns 0 and 1, a row per name.
         """
-        alpha, method = checks.significance(alpha), checks.choice("method", method, _INTERVALS)
+        alpha, kind = checks.significance(alpha), checks.choice("method", method, get_args(Method))
         runner = Runner(checks.jobs(n_jobs), checks.flag("progress", progress))
-        positions = checks.positions("names", names, self._names)
-        if method == "wald":
+        positions = self._positions(names)
+        if kind == "wald":
             return self._by_parameter(self._wald_intervals(alpha, positions), positions)
         ends = np.full((len(positions), 2), np.nan)
         estimated = np.isin(positions, self._support)
         with numerics():
             ratio = self._ratio
-        if ratio is not None and estimated.any():
+        reason = ratio
+        if not isinstance(ratio, str) and estimated.any():
             coordinates = ratio.coordinates
             task = partial(ratio.interval, cutoff=special.chdtri(1, alpha))
-            reach = runner.map(task, list(coordinates.basis[positions[estimated]]), "Intervals")
+            found = runner.map(task, list(coordinates.basis[positions[estimated]]), "Intervals")
+            reach, failures = zip(*found, strict=True)
             ends[estimated] = coordinates.params(ratio.peak)[positions[estimated], None] + reach
+            reason = f"a restricted maximum was not verified ({max(failures)})"
         if (failed := positions[estimated & np.isnan(ends).any(axis=1)]).size:
-            reason = _NO_PEAK if ratio is None else "a restricted maximum was not verified"
-            warn(
-                f"The Wilks interval of {listing(self._names[k] for k in failed)} lacks an end: "
-                f"{reason}.",
-                InferenceWarning,
-            )
+            listed = listing(self._names[k] for k in failed)
+            warn(f"The Wilks interval of {listed} lacks an end: {reason}.", InferenceWarning)
         return self._by_parameter(ends, positions)
 
     def summary_frame(
-        self, alpha: float = 0.05, intervals: str = "wald", names: Any = None
+        self, alpha: float = 0.05, intervals: Method = "wald", names: Names | None = None
     ) -> pd.DataFrame:
         """Return the table of coefficients; the arguments are those of `conf_int`."""
-        positions = checks.positions("names", names, self._names)
-        ends = self.conf_int(alpha, checks.choice("intervals", intervals, _INTERVALS), positions)
-        return self._coefficient_frame(alpha, positions, ends)
+        positions = self._positions(names)
+        checks.choice("intervals", intervals, get_args(Method))
+        return self._coefficient_frame(alpha, positions, self.conf_int(alpha, intervals, positions))
 
     def _method_facts(self) -> list[tuple[str, str]]:
         return [
             ("Construction:", self.construction),
-            ("Start:", self._start),
+            ("Start:", self._record.start),
             ("Steps taken:", str(self.steps)),
             ("Steps required:", str(self.required_steps)),
         ]
@@ -243,14 +221,14 @@ class ProfileResults(WaldResults):
 
     def _remarks(self) -> list[str]:
         if self.converged or np.isnan(self.distance):
-            return self._notes
+            return list(self._record.notes)
         return [
-            *self._notes,
+            *self._record.notes,
             f"This is the estimate after {self.steps} step{'s' * (self.steps != 1)}, about "
             f"{self.distance:.2g} standard errors from the maximum.",
         ]
 
-    def summary(self, alpha: float = 0.05, intervals: str = "wald") -> Summary:
+    def summary(self, alpha: float = 0.05, intervals: Method = "wald") -> Summary:
         """Return the table of results, which prints as text and converts to HTML, LaTeX or CSV.
 
         Parameters
@@ -279,7 +257,9 @@ class ProfileResults(WaldResults):
         ]
         return Summary(self._title, left, right, coefficient_rows(frame), self._remarks())
 
-    def plot_profile(self, name: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_profile(
+        self, name: str | int, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
         """Draw one parameter's likelihood-ratio statistic, with the cut-off of its interval.
 
         Parameters
@@ -293,25 +273,26 @@ class ProfileResults(WaldResults):
         -------
         matplotlib Figure
         """
-        positions = checks.positions("name", name, self._names)
+        positions = self._positions(name, "name")
         if len(positions) != 1:
             raise InputError(f"name must be one parameter; got {name!r}.")
         self._require_selected(self._unit_rows(positions), "A profile")
         with numerics():
-            if (ratio := self._ratio) is None:
-                raise UnsupportedError(f"There is no profile to plot: {_NO_PEAK}.")
+            if isinstance(ratio := self._ratio, str):
+                raise UnsupportedError(f"There is no profile to plot: {ratio}.")
             k, coordinates = positions[0], ratio.coordinates
             rows, peak = coordinates.basis[positions], coordinates.params(ratio.peak)[k]
             error = np.linalg.norm(rows @ ratio.frame)
             ends = np.asarray(self.conf_int(alpha, "wilks", positions))[0]
             low, high = 1.3 * np.where(np.isfinite(ends), ends - peak, [-4 * error, 4 * error])
             gaps = np.concatenate([np.linspace(low, 0, 16), np.linspace(0, high, 16)[1:]])
-            found = [ratio.statistic(rows, gap) for gap in gaps[:, None]]
-        statistics = np.array([value if sound else np.nan for value, sound in found])
-        wald = (gaps / error) ** 2
-        return plots.profile(self._names[k], peak + gaps, statistics, wald, ends, alpha, ax)
+            found = [ratio.fall(rows, gap) for gap in gaps[:, None]]
+        statistics = np.array([np.nan if fall.failure else fall.statistic for fall in found])
+        cutoff = special.chdtri(1, alpha)
+        curve = Curve(peak + gaps, statistics, (gaps / error) ** 2, cutoff, (ends[0], ends[1]))
+        return profile_plot(curve, self._names[k], "Profile", alpha, ax)
 
-    def plot_iterates(self, names: Any = None, *, ax: Any = None) -> Any:
+    def plot_iterates(self, names: Names | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw each iterate's distance from the last one, in standard errors, and mark k*.
 
         Parameters
@@ -324,14 +305,12 @@ class ProfileResults(WaldResults):
         -------
         matplotlib Figure
         """
-        positions = checks.positions(
-            "names", self._support if names is None else names, self._names
-        )
+        positions = self._positions(self._support if names is None else names)
         gaps, errors = (self.iterates - self.params).iloc[:, positions], self.bse[positions]
         scaled = bool((errors > 0).all())
         return plots.iterates(gaps / errors if scaled else gaps, scaled, self.required_steps, ax)
 
-    def plot_nuisance(self, points: Any = None, *, ax: Any = None) -> Any:
+    def plot_nuisance(self, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw the estimated nuisance function.
 
         Parameters

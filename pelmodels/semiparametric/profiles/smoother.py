@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pelmodels._types import Array
 
+# The nodes, in half bandwidths, past which a row's weight is below rounding.
 _OFFSETS = np.arange(-11, 13)
 
 

@@ -16,19 +16,41 @@ import numpy as np
 from scipy import special
 
 from pelmodels._types import Array
-from pelmodels.semiparametric.profile import Coordinates, Profile, whiten
+from pelmodels.semiparametric.profiles.base import (
+    LARGEST_EXPONENT,
+    Coordinates,
+    Curve,
+    Profile,
+    whiten,
+)
 from pelmodels.solvers import linalg
 
 # The weight, in rows, that all support points without a validated row share. It keeps their
 # masses positive, and so the profile smooth.
 _SPARE_WEIGHT = 0.1
+# Cells at a time: few enough to stay in the processor's cache.
 _CHUNK = 16_000
+# Newton's method for the nuisance takes about five steps; a long one would empty a mass.
+_MAXITER, _LONGEST_STEP = 200, 3.0
 
 # In a cell, the score of every predictor is a mixture of the terms r, rz, 1, z, z², e and ez, where
 # r and e are the residuals of the two logistic models. So sums over z are matrix products.
 _FACTOR, _POWER = np.array([1, 1, 0, 0, 0, 2, 2]), np.array([0, 1, 0, 1, 2, 0, 1])
 _BINARY_MIXING = np.eye(8, 7)[[0, 1, 5, 6, 7]]
 _PAIRS = np.array([[0, 1], [1, 2]])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MixtureCurve(Curve, kind="mixture_curve"):
+    """G averaged over the rows, and by name the parameters of each group's error model."""
+
+    knots: Array
+    masses: Array
+    error: dict[str, Array]
+    validated: int
+
+    def __call__(self, points: Array) -> Array:
+        return np.append(0.0, np.cumsum(self.masses))[np.searchsorted(self.knots, points, "right")]
 
 
 @dataclass(frozen=True)
@@ -58,7 +80,7 @@ class Expansion:
 def _bernoulli(outcome: Array, line: Array, z: Array) -> tuple[Array, Array]:
     """Return the probability of each outcome and its residual, for a logit that is linear in z."""
     sign = 2 * outcome[:, None] - 1
-    against = np.exp(np.minimum(-sign * line[:, :1] - sign * line[:, 1:] * z, 300.0))
+    against = np.exp(np.minimum(-sign * line[:, :1] - sign * line[:, 1:] * z, LARGEST_EXPONENT))
     chance = 1 / (1 + against)
     return chance, sign * against * chance
 
@@ -77,7 +99,7 @@ def _normal_mixing(deviation: Array, slope: Array, precision: Array) -> Array:
 def _normalise(logs: Array, factors: Array | float = 1.0) -> tuple[Array, Array]:
     """Return the log of each row's sum of factors × exp(logs), and the shares in that sum."""
     top = logs.max(axis=1, keepdims=True)
-    shares = np.exp(np.maximum(logs - top, -300.0))
+    shares = np.exp(np.maximum(logs - top, -LARGEST_EXPONENT))
     shares *= factors
     sums = shares.sum(axis=1, keepdims=True)
     shares /= sums
@@ -124,6 +146,7 @@ class MixtureProfile(Profile):
         self.nobs, self._width = exog.shape
         known = ~np.isnan(exog[:, self._column])
         self.binary, self._constant = binary, constant
+        self._seen, self._k_validated = np.unique(exog[known, self._column]), int(known.sum())
         design = self._standardize(exog, known)
         z = design[known, self._column]
         design[:, self._column] = 0.0
@@ -306,7 +329,7 @@ class MixtureProfile(Profile):
         """Return the best parameters at this β, the profile there, and how they move with β."""
         free, own = self._free, slice(self._width)
         here, damping = self.expand(full), 0.0
-        for _ in range(200):
+        for _ in range(_MAXITER):
             if not (np.isfinite(here.value) and np.isfinite(here.hessian).all()):
                 return None
             gradient, curvature = here.gradient[free], -here.hessian[np.ix_(free, free)]
@@ -325,7 +348,7 @@ class MixtureProfile(Profile):
                 score, hessian = here.gradient[own] + cross @ step, here.hessian[own, own]
                 return full, Expansion(here.value + gain / 2, score, hessian + cross @ drift), drift
             trial = full.copy()
-            trial[free] += step * min(1.0, 3 / np.abs(step).max())
+            trial[free] += step * min(1.0, _LONGEST_STEP / np.abs(step).max())
             there = self.expand(trial)
             if there.value >= here.value - self.rounding(here.value):
                 full, here, damping = trial, there, damping / 8 * (damping > 1e-3)
@@ -381,10 +404,31 @@ class MixtureProfile(Profile):
     def hessian(self, point: Array) -> Array:
         return self.solution(point)[1].hessian
 
-    def nuisance(self, point: Array) -> tuple[Array, Array]:
-        """Return the error model, a row per group, and the masses of G averaged over the rows."""
+    def curve(self, point: Array) -> MixtureCurve:
         full, _ = self.solution(point)
         tilt = slice(self._finite - len(self._others), self._finite)
-        error = full[self._width : tilt.start].reshape(self._groups, -1)
         logs = full[self._finite :] + np.outer(self._tilts[:-1] @ full[tilt], self.support)
-        return error, self._tilt_counts[:-1] @ _normalise(logs)[1] / self.nobs
+        masses = self._tilt_counts[:-1] @ _normalise(logs)[1] / self.nobs
+        values, seen = self.z_origin + self.z_unit * self.support, self._seen
+        # Rounding must not move a jump of the distribution function past its own value.
+        nearest = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, values)]
+        values = np.where(np.abs(values - nearest) < 1e-9 * self.z_unit, nearest, values)
+        order, margin = np.argsort(values), 0.05 * np.ptp(values)
+        return MixtureCurve(
+            range=np.array([values.min() - margin, values.max() + margin]),
+            knots=values[order],
+            masses=masses[order],
+            error=self._error_params(full[self._width : tilt.start].reshape(self._groups, -1)),
+            validated=self._k_validated,
+        )
+
+    def _error_params(self, error: Array) -> dict[str, Array]:
+        slope = self.w_unit * error[:, 1] / self.z_unit
+        intercept = self.w_origin + self.w_unit * error[:, 0] - slope * self.z_origin
+        line = {"intercept": intercept, "slope": slope}
+        if not self.binary:
+            return line | {"sigma": self.w_unit * np.exp(error[:, 2])}
+        if len(self._seen) > 2:
+            return line
+        low, high = intercept + np.outer(self._seen, slope)
+        return {"sensitivity": special.expit(high), "specificity": special.expit(-low)}

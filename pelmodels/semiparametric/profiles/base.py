@@ -11,6 +11,12 @@ import numpy as np
 from scipy import linalg
 
 from pelmodels._types import Array
+from pelmodels.results.record import Record
+
+# The relative error of a long sum, with room to spare.
+_SUM_ROUNDING = 1e-13
+# Keeps sums of exponentials, and their ratios, inside double precision.
+LARGEST_EXPONENT = 300.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,16 @@ class Coordinates:
         return Coordinates(self.params(point), self.basis * unit, self.inverse / unit)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Curve(Record, kind="curve"):
+    """An estimated nuisance function, in small arrays, and the range of the data behind it."""
+
+    range: Array
+
+    def __call__(self, points: Array) -> Array:
+        raise NotImplementedError
+
+
 class Profile:
     """A function to maximise. Outside its domain the value is −∞."""
 
@@ -54,6 +70,10 @@ class Profile:
     def hessian(self, point: Array) -> Array:
         raise NotImplementedError
 
+    def curve(self, point: Array) -> Curve | None:
+        """Return the nuisance function that goes with a point, if the profile knows it."""
+        return None
+
     def pilot(self) -> Array:
         """Return the centre of the default box."""
         return np.zeros(len(self.coordinates.origin))
@@ -64,7 +84,7 @@ class Profile:
 
     def rounding(self, value: float) -> float:
         """Return the change in a value that rounding alone may cause."""
-        return 1e-13 * (abs(value) + self.nobs)
+        return _SUM_ROUNDING * (abs(value) + self.nobs)
 
 
 def finite_or_lowest(value: float) -> float:

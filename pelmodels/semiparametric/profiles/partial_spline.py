@@ -1,21 +1,56 @@
 """The penalized profile likelihood of the partial spline model, and its smoothing by GCV."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from pelmodels._types import Array
-from pelmodels.semiparametric import spline
-from pelmodels.semiparametric.profile import Profile, finite_or_lowest, whiten
+from pelmodels.semiparametric.profiles import spline
+from pelmodels.semiparametric.profiles.base import Curve, Profile, finite_or_lowest, whiten
 from pelmodels.solvers import linalg
 
 # At this length the spline is a straight line to within 1e-5 degrees of freedom.
 _LONGEST = 4.0
+# So many halvings of the length exhaust double precision.
+_HALVINGS = 56
+# A kept curve has this many knots per degree of freedom, and at least the second number.
+_KNOTS_PER_DF, _FEWEST_KNOTS = 20, 200
 
 
-@dataclass(frozen=True)
-class Trial:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SplineCurve(Curve, kind="spline_curve"):
+    """The splines of y and of each regressor, as `lines` plus the rest; `mixture` makes them η."""
+
+    knots: Array
+    counts: Array
+    values: Array
+    slopes: Array
+    lines: Array
+    mixture: Array
+    length: float
+    trace: float
+    scale: float
+    df_resid: float
+
+    def _positions(self, points: Array) -> Array:
+        return (points - self.range[0]) / np.ptp(self.range)
+
+    def splines(self, points: Array) -> Array:
+        positions = self._positions(points)
+        curved = spline.interpolate(self.knots, self.values, self.slopes, positions)
+        return curved + self.lines[0] + np.outer(positions, self.lines[1])
+
+    def variance(self, points: Array) -> Array:
+        positions = self._positions(points)
+        return self.scale * spline.variance(self.knots, self.counts, self.length, positions)
+
+    def __call__(self, points: Array) -> Array:
+        return self.splines(points) @ self.mixture
+
+
+class Trial(NamedTuple):
     """The fit at one length. `values` and `slopes` are the splines of y and of each regressor."""
 
     length: float
@@ -35,7 +70,7 @@ class SplineProfile(Profile):
     has_score = has_hessian = True
 
     def __init__(self, endog: Array, exog: Array, smooth: Array, length: float | None) -> None:
-        self.nobs = len(endog)
+        self.nobs, self._range = len(endog), np.array([smooth.min(), smooth.max()])
         positions = (smooth - smooth.min()) / np.ptp(smooth)
         self.knots, self._tie, self.counts = np.unique(
             positions, return_inverse=True, return_counts=True
@@ -73,17 +108,8 @@ class SplineProfile(Profile):
         resid = rough[:, 0] - rough[:, 1:] @ coefficients
         edf = trace + np.trace(linalg.solve(factor, rough[:, 1:].T @ rough[:, 1:]))
         penalized = (self._columns[:, 0] - self._columns[:, 1:] @ coefficients) @ resid
-        return Trial(
-            length,
-            values,
-            slopes,
-            trace,
-            cross[1:, 1:],
-            coefficients,
-            resid @ resid,
-            penalized,
-            edf,
-        )
+        gram, rss = cross[1:, 1:], resid @ resid
+        return Trial(length, values, slopes, trace, gram, coefficients, rss, penalized, edf)
 
     def _gcv(self, trial: Trial) -> float:
         """The logarithm of generalized cross-validation, up to a constant."""
@@ -95,7 +121,7 @@ class SplineProfile(Profile):
         most = (self.nobs + self._columns.shape[1] + 1) / 2
         logs: list[float] = []
         scores: list[float] = []
-        for log_length in np.log(_LONGEST) - np.log(2) * np.arange(56):
+        for log_length in np.log(_LONGEST) - np.log(2) * np.arange(_HALVINGS):
             trial = self._try(np.exp(log_length))
             if logs and not (trial.edf <= most and np.isfinite(self._gcv(trial))):
                 break
@@ -114,11 +140,24 @@ class SplineProfile(Profile):
             chosen = found.x if found.fun <= scores[best] else chosen
         return self._try(np.exp(chosen))
 
-    def splines(self, kept: Array) -> tuple[Array, Array]:
-        """Return the splines of y and of each regressor, less their lines, at some knots."""
+    def curve(self, point: Array) -> SplineCurve:
+        most = max(_FEWEST_KNOTS, _KNOTS_PER_DF * round(self.fit.trace))
+        kept, counts = spline.thin(self.knots, self.counts, most)
         back = np.eye(self._columns.shape[1])
         back[1:, 0], back[1:, 1:] = self._linear_fit, self._unwhiten
-        return self.fit.values[kept] @ back, self.fit.slopes[kept] @ back
+        return SplineCurve(
+            range=self._range,
+            knots=self.knots[kept],
+            counts=counts,
+            values=self.fit.values[kept] @ back,
+            slopes=self.fit.slopes[kept] @ back,
+            lines=self.lines,
+            mixture=np.append(1.0, -self.coordinates.params(point)),
+            length=self.fit.length,
+            trace=self.fit.trace,
+            scale=self.scale,
+            df_resid=self.df_resid,
+        )
 
     def value(self, point: Array) -> float:
         return finite_or_lowest(self._height - point @ self.fit.gram @ point / 2)

@@ -1,31 +1,16 @@
 """The plots of semiparametric fits."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from pelmodels._types import Array
+from pelmodels._types import Array, Axes, Figure
 from pelmodels.reporting.figures import ACCENT, MAIN, MUTED, axes, finish, literal
 
+# More would crowd out the plot.
 _MOST_IN_LEGEND = 8
 
 
-def profile(
-    name: str, values: Array, statistics: Array, wald: Array, ends: Array, alpha: float, ax: Any
-) -> Any:
-    """Draw a likelihood-ratio statistic beside its quadratic approximation."""
-    ax, cutoff = axes(ax), special.chdtri(1, alpha)
-    ax.plot(values, statistics, color=MAIN, label="Profile")
-    ax.plot(values, wald, ":", color=MUTED, label="Wald")
-    ax.axhline(cutoff, color=ACCENT, linewidth=0.8, label=f"{100 * (1 - alpha):g}% cut-off")
-    ax.vlines(ends[np.isfinite(ends)], 0, cutoff, color=ACCENT, linewidth=0.8, linestyles="--")
-    ax.set_ylim(0, 2 * cutoff)
-    return finish(ax, literal(name), "Likelihood-ratio statistic", legend=True)
-
-
-def iterates(gaps: pd.DataFrame, scaled: bool, required: int, ax: Any) -> Any:
+def iterates(gaps: pd.DataFrame, scaled: bool, required: int, ax: Axes | None) -> Figure:
     """Draw a line per parameter over the steps."""
     ax = axes(ax)
     ax.axhline(0, color=MUTED, linewidth=0.6)
@@ -38,7 +23,9 @@ def iterates(gaps: pd.DataFrame, scaled: bool, required: int, ax: Any) -> Any:
     return finish(ax, "Newton step", label, legend=True)
 
 
-def curve(points: Array, values: Array, xlabel: str, ylabel: str, steps: bool, ax: Any) -> Any:
+def curve(
+    points: Array, values: Array, xlabel: str, ylabel: str, steps: bool, ax: Axes | None
+) -> Figure:
     """Draw a function, as a line or as right-continuous steps."""
     ax = axes(ax)
     shown = np.where(np.isfinite(values), values, np.nan)
@@ -47,8 +34,8 @@ def curve(points: Array, values: Array, xlabel: str, ylabel: str, steps: bool, a
 
 
 def path(
-    levels: Array, coefficients: pd.DataFrame, scores: pd.Series, chosen: float, ax: Any
-) -> Any:
+    levels: Array, coefficients: pd.DataFrame, scores: pd.Series, chosen: float, ax: Axes | None
+) -> Figure:
     """Draw coefficients against the penalty level, with the criterion on a second axis."""
     ax = axes(ax)
     for name, column in coefficients.items():

@@ -7,13 +7,18 @@ import numpy as np
 from scipy import optimize
 
 from pelmodels._types import Array
-from pelmodels.semiparametric import derivatives
-from pelmodels.semiparametric.profile import Profile
-from pelmodels.semiparametric.rates import next_rate
+from pelmodels.semiparametric.engine import derivatives
+from pelmodels.semiparametric.engine.rates import next_rate
+from pelmodels.semiparametric.profiles.base import Profile
 
 MAXITER, TOL = 100, 1e-7
+NO_PEAK = "the profile is flat or still rising"
 # What a smooth profile loses within the resolution of its peak.
 _NEGLIGIBLE = derivatives.RESOLUTION**2 / 2
+# A smaller change of the log-likelihood, a full step away, is a plateau.
+_PLATEAU = 0.01
+# After so many halvings or doublings a step has left double precision, or any plausible scale.
+_HALVINGS, _DOUBLINGS = 50, 30
 
 
 @dataclass
@@ -58,7 +63,7 @@ class Climb:
         """Take `count` steps of a construction from a point of this rate; fewer only by `tol`."""
         for _ in range(count):
             rates = rate, nuisance_rate
-            gradient, curvature = derivatives.constructed(
+            gradient, curvature = derivatives.by_construction(
                 self.profile, self.point, self.value, self.frame, construction, rates, central
             )
             direction, distance = self._direction(gradient, curvature)
@@ -83,10 +88,10 @@ class Climb:
             if derivatives.collapsed(self.frame):
                 return "the profile is flat in some direction"
             # Once rounding hides the gain of a step, only a shrinking gradient shows progress.
-            blind = min(self.profile.rounding(self.value), derivatives.RESOLUTION**2)
-            hidden = distance**2 < blind and distance > 0.9 * previous
+            noise = min(self.profile.rounding(self.value), derivatives.RESOLUTION**2)
+            stalled = distance**2 < noise and distance > 0.9 * previous
             previous = distance
-            done = distance < tol or hidden
+            done = distance < tol or stalled
             if done and not self._has_uphill_neighbour(by=derivatives.RESOLUTION * tol):
                 return ""
             if self.steps >= maxiter:
@@ -94,7 +99,7 @@ class Climb:
             before = self.value
             if not done and self._advance(direction, promised=distance**2 / 2):
                 short = 1e-4 if self.profile.has_score else 0.1
-                crawling = self.lengths[-1] < short and self.value - before < 0.01
+                crawling = self.lengths[-1] < short and self.value - before < _PLATEAU
                 if not crawling or self.steps >= maxiter:
                     continue
             # At a kink, or in the noise of an inner solver, only values can decide.
@@ -111,7 +116,7 @@ class Climb:
         distance = np.linalg.norm(slope)
         sides = [*frame.T, *-frame.T, *([frame @ slope / distance] if distance > 0 else [])]
         points = self.point + 2 * (1 + distance) * np.array(sides)
-        return all(self.profile.value(point) < self.value - 0.01 for point in points)
+        return all(self.profile.value(point) < self.value - _PLATEAU for point in points)
 
     def _record(self, point: Array, value: float, length: float) -> None:
         self.points.append(point)
@@ -137,7 +142,7 @@ class Climb:
         if not direction.any():
             return False
         slack = self.profile.rounding(self.value)
-        for halvings in range(50):
+        for halvings in range(_HALVINGS):
             length = 0.5**halvings
             value = self.profile.value(self.point + length * direction)
             if value > self.value + (slack if halvings else -slack):
@@ -148,7 +153,7 @@ class Climb:
             return False
         # Newton's method descends an exponential wall by one unit a step.
         if length == 1 and value - self.value > max(1.2 * promised, 1.0):
-            for _ in range(30):
+            for _ in range(_DOUBLINGS):
                 further = self.profile.value(self.point + 2 * length * direction)
                 if further <= value:
                     break

@@ -1,13 +1,39 @@
 """The profile likelihood of the Cox model for current-status data."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import optimize
 
 from pelmodels._types import Array
-from pelmodels.semiparametric.profile import Profile, finite_or_lowest, whiten
+from pelmodels.semiparametric.profiles import base
+from pelmodels.semiparametric.profiles.base import Curve, Profile, finite_or_lowest, whiten
 
-# Keeps sums of relative hazards, and their ratios, inside double precision.
-_LARGEST_INDEX = 300.0
+# Newton's method for log Λ takes about ten steps; none may be long enough to overflow.
+_MAXITER, _LONGEST_STEP, _HALVINGS = 200, 5.0, 30
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HazardCurve(Curve, kind="hazard_curve"):
+    """Λ. From each of `knots` on, its logarithm for the row `centre` is that of `levels`."""
+
+    knots: Array
+    levels: Array
+    centre: Array
+    offset: float
+    events: int
+
+    def _logarithm(self, times: Array) -> Array:
+        levels = np.append(-np.inf, self.levels)[np.searchsorted(self.knots, times, "right")]
+        return np.where(np.isnan(times), np.nan, levels)
+
+    def of_rows(self, exog: Array, params: Array, times: Array) -> Array:
+        """Return the cumulative hazard of some rows."""
+        with np.errstate(all="ignore"):
+            return np.exp((exog - self.centre) @ params + self._logarithm(times))
+
+    def __call__(self, points: Array) -> Array:
+        return np.exp(self._logarithm(points) - self.offset)
 
 
 def pool_rows(time: Array, event: Array) -> tuple[Array, Array, Array]:
@@ -41,7 +67,7 @@ class HazardProfile(Profile):
     has_score = True
 
     def __init__(self, event: Array, exog: Array, time: Array) -> None:
-        self.nobs = len(event)
+        self.nobs, self._event, self._time = len(event), event, time
         rows, blocks, self.starts = pool_rows(time, event)
         _, self.coordinates = whiten(exog[rows], None)
         # Measured from a typical row, the index is extreme only in rows that are.
@@ -54,7 +80,7 @@ class HazardProfile(Profile):
 
     def _indexes(self, point: Array) -> tuple[Array, Array]:
         events, survivors = (
-            np.clip(rows @ point, -_LARGEST_INDEX, _LARGEST_INDEX)
+            np.clip(rows @ point, -base.LARGEST_EXPONENT, base.LARGEST_EXPONENT)
             for rows in (self._events, self._survivors)
         )
         return events, survivors
@@ -81,7 +107,7 @@ class HazardProfile(Profile):
         odds = optimize.isotonic_regression(self._counts / exposure, weights=exposure).x
         level = np.log(odds)
         value, mu, chance, expected = evaluate(level)
-        for _ in range(200):
+        for _ in range(_MAXITER):
             slope = mu * np.exp(-mu) / chance
             gradient = np.bincount(blocks, slope) - expected
             weights = np.bincount(blocks, slope * np.maximum(mu / chance - 1, 0)) + expected + 1e-14
@@ -90,8 +116,8 @@ class HazardProfile(Profile):
             gain = weights @ step**2
             if gain < 1e-13:
                 return target, finite_or_lowest(evaluate(target)[0])
-            length = min(1.0, 5 / np.abs(step).max())
-            for _ in range(30):
+            length = min(1.0, _LONGEST_STEP / np.abs(step).max())
+            for _ in range(_HALVINGS):
                 trial = evaluate(level + length * step)
                 if trial[0] >= value + 1e-4 * length * gain - self.rounding(value):
                     break
@@ -111,3 +137,18 @@ class HazardProfile(Profile):
         mu = np.exp(level[self._event_blocks] + events)
         expected = np.exp(level[self._survivor_blocks] + survivors)
         return mu / np.expm1(mu) @ self._events - expected @ self._survivors
+
+    def curve(self, point: Array) -> HazardCurve:
+        knots, levels, time = self.starts, self.log_hazard(point)[0], self._time
+        later = time[time > time[~self._event].max()]
+        if later.size:
+            knots, levels = np.append(knots, later.min()), np.append(levels, np.inf)
+        jumps = np.append(True, np.diff(levels) > 1e-9)
+        return HazardCurve(
+            range=np.array([time.min(), time.max()]),
+            knots=knots[jumps],
+            levels=levels[jumps],
+            centre=self.centre,
+            offset=self.centre @ self.coordinates.params(point),
+            events=int(self._event.sum()),
+        )

@@ -11,21 +11,23 @@ from fractions import Fraction
 import numpy as np
 
 from pelmodels._types import Array
-from pelmodels.semiparametric.profile import Profile
-from pelmodels.semiparametric.rates import HALF, next_rate
+from pelmodels.semiparametric.engine.rates import HALF, next_rate
+from pelmodels.semiparametric.profiles.base import Profile
 
 # Lemma 1 gives orders only. With this constant the information spans 1.4 standard errors at
 # n = 1000: wide enough to average over the kinks of a profile, too narrow to feel its skew.
 _STEP_CONSTANT = 0.25
 # The finest distance that is resolved without an exact gradient.
 RESOLUTION = 0.01
+# A frame is right once its curvatures are this near 1, which takes three or four rounds.
+_FRAME_TOL, _FRAME_ROUNDS = 0.02, 10
 
 
-def _size(profile: Profile, order: Fraction) -> float:
+def _step_size(profile: Profile, order: Fraction) -> float:
     return _STEP_CONSTANT * profile.nobs ** float(HALF - order)
 
 
-def _inside(difference: Callable[[float], Array], size: float) -> Array:
+def _within_domain(difference: Callable[[float], Array], size: float) -> Array:
     """Take a difference, with a shorter step if it leaves the domain."""
     for _ in range(12):
         result = difference(size)
@@ -50,7 +52,7 @@ def value_gradient(
             return (ahead - _values(profile, point - size * frame.T)) / (2 * size)
         return (ahead - value) / size
 
-    return _inside(difference, size)
+    return _within_domain(difference, size)
 
 
 def value_curvature(
@@ -73,7 +75,7 @@ def value_curvature(
                 second[i, j] = second[j, i] = pair - single[i] - single[j]
         return -second / size**2
 
-    return _inside(difference, size)
+    return _within_domain(difference, size)
 
 
 def score_curvature(
@@ -90,10 +92,10 @@ def score_curvature(
         curvature = np.array(changes) @ frame / ((second - first) * size)
         return (curvature + curvature.T) / 2
 
-    return _inside(difference, size)
+    return _within_domain(difference, size)
 
 
-def constructed(
+def by_construction(
     profile: Profile,
     point: Array,
     value: float,
@@ -105,8 +107,8 @@ def constructed(
     """Return the gradient and curvature of a construction, given the point's and nuisance rate."""
     if construction == "profile":
         # In all three stages of Lemma 1, s has the order of the next iterate's error.
-        s = _size(profile, next_rate(*rates, construction))
-        t = _size(profile, rates[0] / 2)
+        s = _step_size(profile, next_rate(*rates, construction))
+        t = _step_size(profile, rates[0] / 2)
         return (
             value_gradient(profile, point, value, frame, s, central),
             value_curvature(profile, point, value, frame, t, central),
@@ -134,7 +136,7 @@ def information(
     """
     if profile.has_hessian:
         return -frame.T @ profile.hessian(point) @ frame
-    size = _size(profile, HALF / 2)
+    size = _step_size(profile, HALF / 2)
     if profile.has_score:
         return score_curvature(profile, point, frame, RESOLUTION if local else size)
     return value_curvature(profile, point, value, frame, size)
@@ -160,8 +162,8 @@ def standard_frame(profile: Profile, point: Array, value: float) -> tuple[Array,
 
     The differences are sized by the standard errors that they estimate, hence the iteration.
     """
-    frame, sound = profile.rough_frame(point), False
-    for _ in range(10):
+    frame, definite = profile.rough_frame(point), False
+    for _ in range(_FRAME_ROUNDS):
         curvature = information(profile, point, value, frame)
         if not np.isfinite(curvature).all():
             return frame, False
@@ -169,10 +171,10 @@ def standard_frame(profile: Profile, point: Array, value: float) -> tuple[Array,
         frame = rescale(frame, curvature)
         if collapsed(frame):
             return profile.rough_frame(point), False
-        sound = bool(values[0] > 0.1 and values[-1] < 10)
-        if np.abs(np.abs(values) - 1).max() < 0.02 or (sound and profile.has_hessian):
+        definite = bool(values[0] > 0.1 and values[-1] < 10)
+        if np.abs(np.abs(values) - 1).max() < _FRAME_TOL or (definite and profile.has_hessian):
             break
-    return frame, sound
+    return frame, definite
 
 
 def probed_frame(profile: Profile, point: Array) -> Array:

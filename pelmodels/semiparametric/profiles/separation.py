@@ -7,7 +7,14 @@ from pelmodels._types import Array
 from pelmodels.exceptions import listing
 
 
-def endless_direction(design: Array, response: Array, blocks: Array | None = None) -> Array | None:
+def screening_rows(width: int) -> int:
+    """Return how many rows nearly always show that there is no such direction."""
+    return 100 + 20 * width
+
+
+def separating_direction(
+    design: Array, response: Array, blocks: Array | None = None
+) -> Array | None:
     """Return coefficients whose index is never on the wrong side of zero, if there are any.
 
     `design` must have full rank. With `blocks`, the index also has an intercept for each block,

@@ -10,19 +10,23 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, TooLargeError
 from pelmodels.parallel import Runner
-from pelmodels.semiparametric.derivatives import gradient, standard_frame
-from pelmodels.semiparametric.profile import Profile
+from pelmodels.semiparametric.engine.derivatives import gradient, standard_frame
+from pelmodels.semiparametric.profiles.base import Profile
 
 MAX_POINTS = 100_000
 # The default box reaches this many single-observation standard deviations from the pilot.
 _REACH = 8.0
-_ROUNDS = 10
+# Limits that only a profile without a peak reaches: lattices, and sweeps at each spacing.
+_ROUNDS, _SWEEPS = 10, 50
+# The fewest points of a default grid, and the random ones per axis and grid line.
+_FEWEST_POINTS, _RANDOM_PER_LINE = 25, 8
 
 
 @dataclass(frozen=True)
 class Start:
-    """A point, a frame that suits it, and the axes on which it touches the edge of its box."""
+    """How it was found, a point, a frame that suits it, and the axes where it touches its box."""
 
+    kind: str
     point: Array
     frame: Array
     edges: Array
@@ -37,7 +41,7 @@ def candidates(
     rng: np.random.Generator,
 ) -> Array:
     """Return the points to try, in the cube [−1, 1]^width."""
-    per_axis = max(math.ceil(2 * nobs ** float(rate)), math.ceil(25 ** (1 / width)))
+    per_axis = max(math.ceil(2 * nobs ** float(rate)), math.ceil(_FEWEST_POINTS ** (1 / width)))
     if kind == "grid":
         per_axis = points or per_axis
         if per_axis**width > MAX_POINTS:
@@ -50,7 +54,7 @@ def candidates(
     from scipy.stats import qmc
 
     # Cheng's n^ψ points reach the rate in one dimension only.
-    count = points or min(per_axis**width, 8 * width * per_axis, MAX_POINTS)
+    count = points or min(per_axis**width, _RANDOM_PER_LINE * width * per_axis, MAX_POINTS)
     if count > MAX_POINTS:
         raise TooLargeError(f"points must be at most {MAX_POINTS:,}; got {count:,}.")
     sobol = qmc.Sobol(width, seed=rng).random_base2(math.ceil(math.log2(count)))
@@ -78,6 +82,7 @@ class _Box:
 
 
 def search(
+    kind: str,
     profile: Profile,
     cube: Array | None,
     bounds: Array | None,
@@ -93,7 +98,7 @@ def search(
     """
     if bounds is None:
         pilot = profile.pilot()
-        frame, sound = standard_frame(profile, pilot, profile.value(pilot))
+        frame, definite = standard_frame(profile, pilot, profile.value(pilot))
         box = _Box.around(profile, pilot, frame)
     else:
         axes = profile.coordinates.inverse * np.diff(bounds).T / 2
@@ -108,28 +113,28 @@ def search(
             "Pass bounds or start values where it is."
         )
     if bounds is not None or place.any():
-        frame, sound = standard_frame(profile, box.point(place), value)
+        frame, definite = standard_frame(profile, box.point(place), value)
     if not refine:
         # Random points never lie on the edge itself.
         outermost = np.abs(cube).max(axis=0) - 1 / len(cube)
-        return Start(box.point(place), frame, np.flatnonzero(np.abs(place) >= outermost))
+        return Start(kind, box.point(place), frame, np.flatnonzero(np.abs(place) >= outermost))
 
     spacing = profile.nobs ** (0.5 - float(rate))
     cell = 1 / _REACH if len(cube) == 1 else len(cube) ** (-1 / width)
     # Scales measured far from the peak mislead, so each round measures them again.
     for _ in range(_ROUNDS):
         slope = gradient(profile, box.point(place), value, frame)
-        if sound and np.linalg.norm(slope) < spacing / 4:
+        if definite and np.linalg.norm(slope) < spacing / 4:
             break
         place, reached = _walk(profile, box, place, value, box.moves(spacing * frame), cell)
         if reached == value:
             break
         value, cell = reached, 0.0
-        frame, sound = standard_frame(profile, box.point(place), value)
+        frame, definite = standard_frame(profile, box.point(place), value)
         if bounds is None and np.abs(place).max() == 1:
             box, place = _Box.around(profile, box.point(place), frame), np.zeros(width)
             cell = 1 / _REACH
-    return Start(box.point(place), frame, np.flatnonzero(np.abs(place) == 1))
+    return Start(kind, box.point(place), frame, np.flatnonzero(np.abs(place) == 1))
 
 
 def _walk(
@@ -138,7 +143,7 @@ def _walk(
     """Climb a lattice inside the cube, halving its spacing from `cell` down to `moves`."""
     coarsest = int(np.log2(np.clip(cell / max(np.abs(moves).max(axis=1).min(), 1e-16), 1, None)))
     for level in range(coarsest, -1, -1):
-        for _ in range(50):
+        for _ in range(_SWEEPS):
             before = value
             for move in 2.0**level * moves:
                 pair = np.clip([place + move, place - move], -1, 1)

@@ -1,0 +1,1 @@
+"""The k-step engine: rates, starts, derivatives, Newton steps and likelihood ratios."""

@@ -1,0 +1,38 @@
+"""The records of semiparametric fits."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from pelmodels._types import Array
+from pelmodels.results.record import Estimates
+from pelmodels.semiparametric.profiles.base import Curve
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ProfileFit(Estimates, kind="profile_fit"):
+    """`point` and `frame` are the estimate and its covariance's root in working coordinates."""
+
+    point: Array
+    frame: Array
+    iterates: Array
+    values: Array
+    lengths: Array
+    required_steps: int
+    rates: tuple[Fraction, ...]
+    construction: str
+    start: str
+    distance: float
+    curve: Curve | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SparseFit(ProfileFit, kind="sparse_profile_fit"):
+    """`frame` and `thresholds`, the penalty's slopes, are for the coefficients over `units`."""
+
+    penalty: str
+    alpha: float
+    criterion: str
+    path: dict[str, Array]
+    path_params: Array
+    units: Array
+    thresholds: Array

@@ -1,0 +1,1 @@
+"""The profile likelihoods of the built-in models, and their nuisance functions; arrays only."""
