@@ -22,6 +22,7 @@ __all__ = [
     "PelmodelsWarning",
     "RedundantMomentsWarning",
     "SeparationWarning",
+    "SmallSampleWarning",
     "SpecificationWarning",
     "TooLargeError",
     "UnsupportedError",
@@ -86,6 +87,10 @@ class SpecificationWarning(PelmodelsWarning, sm.SpecificationWarning):
 
 class InferenceWarning(PelmodelsWarning, sm.EstimationWarning):
     """An interval or a test is missing or less reliable than its level says."""
+
+
+class SmallSampleWarning(InferenceWarning):
+    """The sample is too small, or too uneven, for an asymptotic interval or test."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

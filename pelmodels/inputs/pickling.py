@@ -42,6 +42,8 @@ def _unlabelled_code(*parts: Any) -> CodeType:
     """
     cells = getattr(opcode, "_inline_cache_entries", {})
     operations, at = parts[6][::2], 0
+    if cells and opcode.opmap["RESUME"] not in operations:
+        raise _foreign("another Python")
     while cells and at < len(operations):
         name = opcode.opname[operations[at]]
         count = cells.get(name, 0) if isinstance(cells, dict) else cells[operations[at]]

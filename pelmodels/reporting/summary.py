@@ -8,7 +8,7 @@ import pandas as pd
 
 from pelmodels.inputs import checks
 from pelmodels.reporting.protocols import MomentTable
-from pelmodels.reporting.tables import Facts, Summary, coefficient_rows, format_number
+from pelmodels.reporting.tables import Facts, Summary, Titled, coefficient_rows, format_number
 
 _TITLES = {
     "el": "Empirical Likelihood",
@@ -124,7 +124,12 @@ def _notes(results: MomentTable, frame: pd.DataFrame, layout: Layout, refitted: 
 
 
 def summary(
-    results: MomentTable, frame: pd.DataFrame, layout: Layout, refitted: bool, notes: Sequence[str]
+    results: MomentTable,
+    frame: pd.DataFrame,
+    layout: Layout,
+    refitted: bool,
+    notes: Sequence[str],
+    extra: Sequence[Titled] = (),
 ) -> Summary:
     """Put a frame of coefficients between the facts of the fit and its notes."""
     rows = coefficient_rows(with_adjustment(frame, layout.adjust, layout.family))
@@ -144,4 +149,5 @@ def summary(
         *_facts(results, layout.intervals),
         rows,
         notes,
+        extra=extra,
     )

@@ -18,6 +18,7 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 __all__ = ["Summary"]
 
 Rows = list[list[str]]
+Titled = tuple[str, Rows]
 Facts = Sequence[tuple[str, str]]
 
 _WIDTH = 78
@@ -123,7 +124,11 @@ class Summary(summary.Summary):
         Sentences to go below it.
     footer : int
         How many of the last rows of `body` are facts, which LaTeX sets off with a rule.
+    extra : sequence of (str, list of list of str)
+        Further tables, each with its title.
     """
+
+    _extra: Sequence[Titled] = ()
 
     def __init__(
         self,
@@ -134,6 +139,7 @@ class Summary(summary.Summary):
         notes: Sequence[str] = (),
         *,
         footer: int = 0,
+        extra: Sequence[Titled] = (),
     ) -> None:
         super().__init__()
         self._title, self._body, self._footer = title, body, footer
@@ -142,15 +148,11 @@ class Summary(summary.Summary):
         self._facts = [[*first, *second] for first, second in pairs]
         if self._facts:
             self.tables.append(self._facts_table())
-        self.tables.append(
-            SimpleTable(
-                [row[1:] for row in body[1:]] or [[""] * (len(body[0]) - 1)],
-                body[0][1:],
-                [row[0] for row in body[1:]] or [""],
-                title=None if self._facts else title,
-                txt_fmt=fmt_params,
-            )
-        )
+        self._extra = list(extra)
+        for caption, rows in [(None if self._facts else title, body), *extra]:
+            cells = [row[1:] for row in rows[1:]] or [[""] * (len(rows[0]) - 1)]
+            stubs = [row[0] for row in rows[1:]] or [""]
+            self.tables.append(SimpleTable(cells, rows[0][1:], stubs, caption, txt_fmt=fmt_params))
         if notes:
             lines = [textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes]
             self.add_extra_txt(["Notes:", *lines])
@@ -180,10 +182,16 @@ class Summary(summary.Summary):
             inner = (f"<{t}>{html.escape(c)}</{t}>" for t, c in zip(tags, cells, strict=True))
             return f"<tr>{''.join(inner)}</tr>"
 
-        header, *body = self._body
+        def block(rows: Rows) -> list[str]:
+            return [row(rows[0], range(len(rows[0]))), *(row(cells, (0,)) for cells in rows[1:])]
+
+        def caption(text: str) -> str:
+            return f"<caption>{html.escape(text)}</caption>"
+
         blocks = [[row(cells, (0, 2)) for cells in self._facts]] if self._facts else []
-        blocks.append([row(header, range(len(header))), *(row(cells, (0,)) for cells in body)])
-        blocks[0].insert(0, f"<caption>{html.escape(self._title)}</caption>")
+        blocks.append(block(self._body))
+        blocks[0].insert(0, caption(self._title))
+        blocks += [[caption(title), *block(rows)] for title, rows in self._extra]
         parts = ["\n".join(['<table class="simpletable">', *rows, "</table>"]) for rows in blocks]
         if self._notes:
             parts.append(f"<p>{'<br/>'.join(map(html.escape, self._notes))}</p>")
@@ -195,18 +203,31 @@ class Summary(summary.Summary):
         def row(cells: list[str]) -> str:
             return " & ".join(map(escape_latex, cells)) + r" \\"
 
-        header, *body = self._body
-        rows = list(map(row, body))
-        if self._footer:
-            rows.insert(-self._footer, r"\midrule")
+        def tabular(rows: Rows, footer: int = 0) -> list[str]:
+            header, *body = map(row, rows)
+            if footer:
+                body.insert(-footer, r"\midrule")
+            start = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
+            return [
+                start,
+                r"\toprule",
+                header,
+                r"\midrule",
+                *body,
+                r"\bottomrule",
+                r"\end{tabular}",
+            ]
+
         # In one box, so that no page break parts the table from its title.
         lines = [r"\par\noindent\begin{minipage}{\linewidth}", r"\begin{center}"]
         lines.append(rf"\textbf{{{escape_latex(self._title)}}}\par\smallskip")
         if self._facts:
             lines += [r"\begin{tabular}{lrlr}", r"\toprule", *map(row, self._facts)]
             lines.append(r"\end{tabular}\par")
-        lines += [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\toprule", row(header)]
-        lines += [r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", r"\end{center}"]
+        lines += tabular(self._body, self._footer)
+        for title, rows in self._extra:
+            lines += [rf"\par\medskip{{{escape_latex(title)}}}\par\smallskip", *tabular(rows)]
+        lines.append(r"\end{center}")
         lines += [rf"{{\footnotesize {escape_latex(note)}\par}}" for note in self._notes]
         lines.append(r"\end{minipage}\par\bigskip")
         text = "\n".join(lines)
@@ -214,7 +235,8 @@ class Summary(summary.Summary):
 
     def as_csv(self) -> str:
         """Return the table as CSV; a name that looks like a formula gets a leading quote."""
-        rows = [[self._title], *self._facts, *self._body, *([note] for note in self._notes)]
+        extra = [row for title, rows in self._extra for row in ([title], *rows)]
+        rows = [[self._title], *self._facts, *self._body, *extra, *([n] for n in self._notes)]
         buffer = io.StringIO()
         csv.writer(buffer, lineterminator="\n").writerows(map(escape_csv, row) for row in rows)
         return buffer.getvalue()

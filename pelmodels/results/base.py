@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
-from pelmodels._types import Array, File, Intervals, Matrix, Names, Vector
-from pelmodels.exceptions import UnsupportedError
+from pelmodels._types import Array, File, Hypothesis, Intervals, Matrix, Names, Vector
+from pelmodels.exceptions import InputError, UnsupportedError, listing
+from pelmodels.inputs.hypotheses import linear_hypothesis
 from pelmodels.inputs.model import DataModel
+from pelmodels.inputs.names import by_column
 from pelmodels.reporting import adapters
 from pelmodels.results import saving
 from pelmodels.results.hypothesis import HypothesisTest
@@ -59,6 +61,20 @@ class BaseResults(_Results):
 
     def _positions(self, wanted: Names | Array | None, argument: str = "names") -> Array:
         return self.model._positions(argument, wanted)
+
+    def _position(self, wanted: str | int) -> int:
+        """Return the position of one parameter."""
+        if len(found := self._positions([wanted], "name")) != 1:
+            columns = listing(self._names[k] for k in found)
+            raise InputError(f"name must be one parameter; got {wanted!r}, which has {columns}.")
+        return int(found[0])
+
+    def _hypothesis(self, hypothesis: Hypothesis, selected: bool = True) -> tuple[Array, Array]:
+        """Return R and q. With `selected`, a term stands for its selected columns, if any."""
+        terms, support = self.model._terms, set(self._support.tolist())
+        if selected:
+            terms = {t: [k for k in own if k in support] or own for t, own in terms.items()}
+        return linear_hypothesis(by_column(hypothesis, self._names, terms), self._names)
 
     def _unit_rows(self, positions: Array | Sequence[int]) -> Array:
         rows = np.zeros((len(positions), len(self.params)))

@@ -339,7 +339,7 @@ class MomentResults(IntervalResults):
         `method` and the options are as for `lr_test`; the default is "projected" if λ is penalized.
         """
         method = method or self._default_intervals()
-        position, alpha = int(self._positions([name], "name")[0]), checks.significance(alpha)
+        position, alpha = self._position(name), checks.significance(alpha)
         with self._numerics():
             curve = self._likelihood(method, options).curve(position, alpha)
         return plots.profile(curve, self._names[position], method.title(), alpha, ax)
