@@ -1,9 +1,12 @@
 """The interface between a model and the solver."""
 
+import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pelmodels._types import ALL, Array, Index
 from pelmodels.moments.regression import Regression
@@ -31,6 +34,11 @@ class Traits:
         For each parameter, the moment that is its own, or −1; None if the model cannot say.
     means : bool
         Whether moment k is a variable less parameter k.
+    clusterings : tuple of ndarray
+        The cluster of each row, in one or two ways, if the rows are not independent although the
+        objective treats them so. Inference must then sum within those clusters.
+    design_effect : float
+        How many rows are worth one independent row.
     """
 
     linear: bool = False
@@ -39,6 +47,13 @@ class Traits:
     overlapping: bool = False
     owners: Array | None = None
     means: bool = False
+    clusterings: tuple[Array, ...] = ()
+    design_effect: float = 1.0
+
+    def of_rows(self, rows: Array) -> "Traits":
+        """Return the traits of some of the rows."""
+        codes = (np.unique(labels[rows], return_inverse=True)[1] for labels in self.clusterings)
+        return replace(self, clusterings=tuple(codes))
 
 
 class Moments(ABC):
@@ -50,11 +65,15 @@ class Moments(ABC):
     weights : ndarray
         The share of each row in the sample; they sum to one.
     size : float
-        The n of the statistic 2nQ: the number of rows, unless they are weighted or smoothed.
+        The n of the statistic 2nQ: the rows, with their frequencies, over the design effect.
     units : ndarray
         For each parameter, a change that moves the moments by about their own size.
     traits : Traits
+    row_scale : ndarray or float
+        The weights by which `weighted` has multiplied the rows.
     """
+
+    row_scale: Array | float = 1.0
 
     def __init__(self, nobs: int, k_moments: int, units: Array, traits: Traits) -> None:
         self.k_moments, self.k_params, self.units = k_moments, len(units), units
@@ -64,6 +83,11 @@ class Moments(ABC):
     @property
     def nobs(self) -> int:
         return len(self.weights)
+
+    @property
+    def frequencies(self) -> Array:
+        """How often each row occurs."""
+        return self.weights * (self.size * self.traits.design_effect)
 
     @abstractmethod
     def at(self, theta: Array) -> "Point":
@@ -101,6 +125,17 @@ class Moments(ABC):
     def take(self, rows: Array, counts: Array) -> "Moments":
         """Return some distinct rows, each as often as its count says."""
 
+    @abstractmethod
+    def weighted(self, scale: Array) -> "Moments":
+        """Return the moments with each row multiplied by its weight."""
+
+    def dependent(self, design_effect: float, clusterings: tuple[Array, ...] = ()) -> "Moments":
+        """Return the same rows, as worth fewer independent ones."""
+        twin = copy.copy(self)
+        twin.size, total = self.size / design_effect, self.traits.design_effect * design_effect
+        twin.traits = replace(self.traits, design_effect=total, clusterings=clusterings)
+        return twin
+
     def keep(self, params: Array) -> "Moments":
         """Return the moments as functions of some parameters, with the others at zero."""
         if len(params) == self.k_params:
@@ -113,6 +148,32 @@ def unit_columns(length: int, positions: Array) -> Array:
     matrix = np.zeros((length, len(positions)))
     matrix[positions, np.arange(len(positions))] = 1
     return matrix
+
+
+class JacobianTerms(NamedTuple):
+    """Row i has the Jacobian Σₜ rows[i, t]·scale[t]·left[t] right[t]′; without `rows`, term i."""
+
+    left: Array
+    scale: Array | float
+    right: Array
+    rows: sparse.csr_array | None = None
+
+
+class LeftOut(NamedTuple):
+    """What the jackknife needs to know of absorbed effects.
+
+    Attributes
+    ----------
+    point : Point
+        Its row i has what the sums of the moments and of their Jacobians lose when that unit is
+        left out and the effects are estimated again.
+    share : ndarray or float
+        One less the leverage of the effects. The squared changes overstate the variance by its
+        inverse.
+    """
+
+    point: "Point"
+    share: Array | float
 
 
 class Point(ABC):
@@ -164,6 +225,14 @@ class Point(ABC):
     def expected(self) -> "Point":
         """Return this point without the terms of mean zero in its Jacobian, for covariances."""
         return self
+
+    def jacobian_terms(self) -> JacobianTerms | None:
+        """Return the Jacobians of single rows as sums of outer products, if they are such."""
+        return None
+
+    def left_out(self, clusters: Array | None = None) -> LeftOut:
+        """Prepare for leaving out each row, or each of some clusters of rows."""
+        return LeftOut(self, 1.0)
 
     def spread(self) -> Array:
         """Return the standard deviation of each moment, where that can serve as its unit."""

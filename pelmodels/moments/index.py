@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pelmodels._types import ALL, Array, Index
-from pelmodels.moments.base import Moments, Point, Traits
+from pelmodels.moments.base import JacobianTerms, LeftOut, Moments, Point, Traits
+from pelmodels.moments.effects import Effects
 from pelmodels.moments.families import Family
+from pelmodels.moments.leave_out import without_clusters, without_rows
 from pelmodels.moments.regression import Regression, sparse_dot
 from pelmodels.moments.values import Values, cross, gram
 
@@ -48,7 +50,14 @@ class IndexMoments(Moments):
         For each parameter, the moment of its own regressor, or −1 if that is endogenous.
     first_stage : callable, optional
         Needed if any regressor is endogenous.
+
+    Attributes
+    ----------
+    effects : Effects or None
+        What has been swept out of the columns.
     """
+
+    effects: Effects | None = None
 
     def __init__(
         self,
@@ -83,7 +92,9 @@ class IndexMoments(Moments):
 
     @cached_property
     def _full_first_stages(self) -> dict[int, Stage]:
-        return self._first_stages(self.weights)
+        return self._first_stages(
+            self.weights * self.row_scale / np.sum(self.weights * self.row_scale)
+        )
 
     def own_moments(self, params: Array, few: bool = False) -> Array | None:
         if self.owners is None:
@@ -115,9 +126,10 @@ class IndexMoments(Moments):
         count = self.size * self.weights[weights > 0].sum()
         return Regression(
             design, self.response, self.offset, self.family, weights, count, first_stages=stages
-        )
+        ).reweighted(self.row_scale)
 
-    def _copy_with(self, **changes: object) -> "IndexMoments":
+    def replace(self, **changes: object) -> "IndexMoments":
+        """Return a copy with other attributes; it forgets its owners unless given `traits`."""
         twin = copy.copy(self)
         vars(twin).pop("_full_first_stages", None)
         vars(twin).update({"traits": replace(self.traits, owners=None), **changes})
@@ -130,11 +142,11 @@ class IndexMoments(Moments):
             used = np.flatnonzero(which.any(axis=1))
             source = self.instruments if len(used) == len(which) else self.instruments[:, used]
             instruments = (which[used].T @ source.T).T
-        return self._copy_with(instruments=instruments, k_moments=instruments.shape[1])
+        return self.replace(instruments=instruments, k_moments=instruments.shape[1])
 
     def restrict(self, offset: Array, basis: Array) -> Moments:
         used = np.flatnonzero(basis.any(axis=1))
-        return self._copy_with(
+        return self.replace(
             design=(basis[used].T @ self.design[:, used].T).T,
             offset=self.offset + sparse_dot(self.design, offset),
             k_params=basis.shape[1],
@@ -144,15 +156,24 @@ class IndexMoments(Moments):
     def take(self, rows: Array, counts: Array) -> Moments:
         design = np.asfortranarray(self.design[rows])
         shared = self.instruments is self.design
-        return self._copy_with(
+        return self.replace(
             response=self.response[rows],
             design=design,
             instruments=design if shared else np.asfortranarray(self.instruments[rows]),
-            offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset,
+            offset=_of_rows(self.offset, rows),
+            row_scale=_of_rows(self.row_scale, rows),
+            effects=None,
             weights=counts / counts.sum(),
             size=float(counts.sum()),
-            traits=self.traits,
+            traits=self.traits.of_rows(rows),
         )
+
+    def weighted(self, scale: Array) -> Moments:
+        return self.replace(row_scale=self.row_scale * scale, traits=self.traits)
+
+
+def _of_rows(value: Array | float, rows: Array) -> Array | float:
+    return value[rows] if isinstance(value, np.ndarray) else value
 
 
 class IndexPoint(Point):
@@ -167,7 +188,7 @@ class IndexPoint(Point):
         else:
             self._eta, self._factors = eta, moments.family.factors(eta, moments.response)
             factor = self._factors[0] * self._factors[1]
-        self._factor = factor
+        self._factor = np.multiply(factor, moments.row_scale, out=factor)
         super().__init__(moments, theta, Values(moments.instruments, factor))
 
     @cached_property
@@ -178,8 +199,9 @@ class IndexPoint(Point):
     @cached_property
     def _slope(self) -> Array | float:
         if self.moments.family is None:
-            return -1.0
-        return self._slopes[0] * self._factors[1] + self._factors[0] * self._slopes[1]
+            return -self.moments.row_scale
+        (a, e), (da, de) = self._factors, self._slopes
+        return (da * e + a * de) * self.moments.row_scale
 
     def _index_derivative(self, lam: Array) -> Array:
         return sparse_dot(self.moments.instruments, lam) * self._slope
@@ -205,7 +227,7 @@ class IndexPoint(Point):
             return np.zeros((design.shape[1], design.shape[1]))
         (a, e), (da, de) = self._factors, self._slopes
         dda, dde = moments.family.second_slopes(self._eta, moments.response)
-        bend = dda * e + 2 * da * de + a * dde
+        bend = (dda * e + 2 * da * de + a * dde) * moments.row_scale
         return cross(design, weights * bend * sparse_dot(moments.instruments, lam), design)
 
     def second_order(
@@ -217,6 +239,22 @@ class IndexPoint(Point):
             cross(self.moments.instruments[:, rows], mixed, design),
             -gram(design, np.sqrt(second) * along),
         )
+
+    def jacobian_terms(self) -> JacobianTerms:
+        return JacobianTerms(self.moments.instruments, self._slope, self.moments.design)
+
+    def left_out(self, clusters: Array | None = None) -> LeftOut:
+        moments = self.moments
+        if moments.effects is None:
+            return super().left_out()
+        share: Array | float
+        if clusters is None or clusters.max() + 1 == moments.frequencies.sum().round():
+            swept, share = without_rows(moments.effects, moments.instruments, moments.frequencies)
+            if clusters is not None:
+                share = np.bincount(clusters, share)
+        else:
+            swept, share = without_clusters(moments.effects, moments.instruments, clusters)
+        return LeftOut(moments.replace(instruments=swept, effects=None).at(self.theta), share)
 
     def spread(self) -> Array:
         weights = self.moments.weights

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pelmodels._types import ALL, Array, Index
-from pelmodels.moments.base import Point, Traits
+from pelmodels.moments.base import JacobianTerms, Point, Traits
 from pelmodels.moments.families import Family
 from pelmodels.moments.regression import Regression, independent_rows, sparse_dot
 from pelmodels.moments.values import Values, cross
@@ -26,6 +26,8 @@ class LongitudinalMoments(GenericMoments):
         The subject of each row, counted from zero.
     bases : list of sparse matrices
         Each block diagonal, with a block per subject.
+    scale : ndarray or float
+        The weight of each visit, whose root multiplies both a and e.
     """
 
     def __init__(
@@ -37,12 +39,16 @@ class LongitudinalMoments(GenericMoments):
         family: Family | None,
         subjects: Array,
         bases: list[Any],
+        scale: Array | float = 1.0,
     ) -> None:
         nobs, width = int(subjects[-1]) + 1, design.shape[1]
         traits = Traits(linear=family is None, cheap_curvature=True, owners=np.arange(width))
         super().__init__(nobs, len(bases) * width, np.full(width, unit), traits)
         self.response, self.design, self.offset = response, np.ascontiguousarray(design), offset
-        self.family, self.subjects, self.bases = family, subjects, bases
+        if isinstance(scale, np.ndarray):
+            roots = sparse.diags_array(np.sqrt(scale))
+            bases = [sparse.csr_array(roots @ basis @ roots) for basis in bases]
+        self.family, self.subjects, self.bases, self.scale = family, subjects, bases, scale
         self.transposed = [basis.T.tocsr() for basis in bases]
         visits = np.arange(len(subjects))
         self.subject_sums = sparse.csr_array((np.ones(len(visits)), (subjects, visits)))
@@ -55,11 +61,11 @@ class LongitudinalMoments(GenericMoments):
 
     def regression(self, weights: Array) -> Regression:
         by_row = weights[self.subjects]
-        scores = (self.response - self.response.mean())[:, None] * self.design
+        scores = ((self.response - self.response.mean()) * self.scale)[:, None] * self.design
         count = independent_rows(scores, self.subject_sums @ scores) * (by_row > 0).mean()
         return Regression(
             self.design, self.response, self.offset, self.family, by_row / by_row.sum(), count
-        )
+        ).reweighted(self.scale)
 
 
 class LongitudinalPoint(Point):
@@ -120,6 +126,15 @@ class LongitudinalPoint(Point):
             own = blocks == block
             result[own] = cross(design[:, regressors[own]], by_row, self._changes(block, columns))
         return result
+
+    def jacobian_terms(self) -> JacobianTerms:
+        moments, (da, de) = self.moments, self._slopes
+        design, scaled = moments.design, self._a[:, None] * moments.design
+        blocks = [
+            de[:, None] * (basis @ scaled) + (da * residuals)[:, None] * design
+            for basis, residuals in zip(moments.transposed, self._basis_residuals, strict=True)
+        ]
+        return JacobianTerms(np.hstack(blocks), 1.0, design, moments.subject_sums)
 
     def directional(self, lam: Array, cols: Index = ALL) -> Array:
         return self.moments.subject_sums @ (

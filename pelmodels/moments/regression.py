@@ -7,6 +7,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.families import Family
+from pelmodels.moments.poisson_effects import PoissonEffects
 from pelmodels.moments.values import Values
 
 # Gathering columns beats a full product from this width on, if under one in eight is used.
@@ -27,6 +28,8 @@ class Regression:
         The variance of an error, if it is known.
     first_stages : tuple of ndarray, optional
         In a second stage, the positions of the fitted columns and their first-stage residuals.
+    profile : PoissonEffects, optional
+        Adds the best absorbed effects to the index.
     """
 
     design: Array
@@ -37,6 +40,7 @@ class Regression:
     count: float
     dispersion: float | None = None
     first_stages: tuple[Array, Array] | None = None
+    profile: PoissonEffects | None = None
 
     def near(self, theta: Array) -> "Regression":
         """Return the regression whose errors at θ are the model's, free of first-stage noise."""
@@ -52,7 +56,16 @@ class Regression:
 
     def index(self, theta: Array) -> Array:
         """Return η, at a cost that follows the number of nonzero coefficients."""
-        return sparse_dot(self.design, theta) + self.offset
+        eta = sparse_dot(self.design, theta) + self.offset
+        if self.profile is None:
+            return eta
+        return np.full_like(eta, np.nan) if (solved := self.profile(eta)) is None else solved.index
+
+    def null_residuals(self) -> Array:
+        """Return the response less its mean, or less what absorbed effects alone would fit."""
+        if self.profile is None:
+            return self.response - self.response.mean()
+        return self.response - np.exp(self.index(np.zeros(self.design.shape[1])))
 
     def deviance(self, theta: Array) -> float:
         """Return the mean deviance; infinite where the mean leaves its range."""
@@ -68,7 +81,22 @@ class Regression:
         if self.family is None:
             return Values(self.design, roots), roots * (self.response - eta)
         slope, residual = self.family.factors(eta, self.response)
-        return Values(self.design, roots * slope), roots * residual
+        solved = self.profile and self.profile(sparse_dot(self.design, theta) + self.offset)
+        design = solved.effects.sweep(self.design) if solved else self.design
+        return Values(design, roots * slope), roots * residual
+
+    def reweighted(self, scale: Array | float) -> "Regression":
+        """Return the regression under sampling or precision weights.
+
+        The rows then count in full if their variances fall as their weights rise, and by Kish's
+        effective size if they do not.
+        """
+        if not isinstance(scale, np.ndarray):
+            return self
+        weights = self.weights * scale / (self.weights @ scale)
+        squares = weights * (self.response - weights @ self.response) ** 2
+        share = (self.weights @ scale) * squares.sum() / max(squares @ scale, 1e-300)
+        return replace(self, weights=weights, count=self.count * (min(share, 1.0) or 1.0))
 
     def misfit(self, deviance: float) -> float:
         """Return a mean deviance on the scale of −2 log-likelihood."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pelmodels._types import Array
-from pelmodels.moments.base import Moments
+from pelmodels.moments.base import Moments, Point
 from pelmodels.moments.regression import Regression, independent_rows
 from pelmodels.moments.wrappers import RowMap
 
@@ -16,16 +16,27 @@ class Clustered(RowMap):
 
     def __init__(self, inner: Moments, clusters: Array) -> None:
         count, rows = int(clusters.max()) + 1, np.arange(inner.nobs)
-        matrix = sparse.csr_array((inner.weights * inner.size, (clusters, rows)))
+        matrix = sparse.csr_array((inner.frequencies, (clusters, rows)))
         super().__init__(inner, matrix, np.full(count, 1 / count), float(count))
+        self.clusters = clusters
 
     def regression(self, weights: Array) -> Regression | None:
         regression = super().regression(weights)
         if regression is None or len(regression.response) != self.inner.nobs:
             return regression
-        scores = (regression.response - regression.response.mean())[:, None] * regression.design
+        scores = (regression.null_residuals() * self.inner.row_scale)[:, None] * regression.design
         share = independent_rows(scores, self.matrix @ scores) / len(scores)
         return dataclasses.replace(regression, count=regression.count * share)
+
+
+def design_effect(point: Point, clusterings: tuple[Array, ...]) -> float:
+    """Return the median ratio of a moment's clustered variance to that of independent rows."""
+    moments = point.moments
+    rows, counts = point.values.dense() - point.values.mean(moments.weights), moments.frequencies
+    alone = counts @ rows**2
+    sums = (sparse.csr_array((counts, (c, np.arange(len(c))))) @ rows for c in clusterings)
+    excess = sum(np.maximum((part**2).sum(axis=0) - alone, 0) for part in sums)
+    return 1 + float(np.median(excess / np.where(alone > 0, alone, np.inf)))
 
 
 def adjusted(inner: Moments) -> Moments:

@@ -14,6 +14,10 @@ KERNELS = ("truncated", "bartlett")
 _MOST_CORRELATION = 0.97
 # A window of 2m + 1 rows then takes at most a quarter of the series.
 _ROWS_PER_LAG = 8
+# With fewer rows to a moment, whitening the moments would also whiten the series.
+_ROWS_PER_MOMENT = 4
+# Combinations of moments that are this much shorter than the longest are rounding.
+_REDUNDANT = 1e-7
 
 
 def kernel_weights(kernel: str, bandwidth: float) -> Array:
@@ -34,19 +38,36 @@ def smoothed(inner: Moments, kernel: str, bandwidth: float) -> Moments:
     count = inner.nobs - len(weights) + 1
     matrix = sparse.diags_array(weights, offsets=np.arange(len(weights)), shape=(count, inner.nobs))
     result = RowMap(inner, matrix, np.full(count, 1 / count), count * float(weights @ weights))
-    result.traits = replace(result.traits, overlapping=True)
+    result.traits = replace(result.traits, overlapping=True, design_effect=count / result.size)
     return result
+
+
+def _autocorrelations(values: Array) -> Array:
+    """Return the first autocorrelations of the moments' least and most persistent combinations.
+
+    They are the same for any equivalent moments. Their spread is reduced by what chance explains.
+    """
+    centred, nobs = values - values.mean(axis=0), len(values)
+    lengths = np.linalg.norm(centred, axis=0)
+    columns = centred[:, lengths > 0] / lengths[lengths > 0]
+    if columns.shape[1] < 2 or _ROWS_PER_MOMENT * columns.shape[1] > nobs:
+        return np.einsum("ij,ij->j", columns[1:], columns[:-1])
+    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    basis = basis[:, sizes > _REDUNDANT * sizes[0]]
+    lagged = basis[1:].T @ basis[:-1]
+    rho = np.linalg.eigvalsh(lagged + lagged.T) / 2
+    chance = (len(rho) + 2) * (len(rho) - 1) / (2 * nobs * len(rho))
+    kept = np.sqrt(1 - chance / rho.var()) if rho.var() > chance else 0.0
+    return rho.mean() + kept * (rho - rho.mean())
 
 
 def automatic_bandwidth(values: Array, kernel: str) -> float:
     """Return Andrews' (1991) AR(1) bandwidth, converted from the lag window to the smoother.
 
     The truncated smoother implies Bartlett's window, of width 2m + 1, and Bartlett's smoother
-    implies Parzen's, of twice its own bandwidth. Each moment counts alike, whatever its units.
+    implies Parzen's, of twice its own bandwidth.
     """
-    centred = values - values.mean(axis=0)
-    squares = np.einsum("ij,ij->j", centred, centred)
-    rho = np.einsum("ij,ij->j", centred[1:], centred[:-1])[squares > 0] / squares[squares > 0]
+    rho = _autocorrelations(values)
     rho = np.clip(rho if rho.size else [0.0], -_MOST_CORRELATION, _MOST_CORRELATION)
     weights, nobs = ((1 + rho) / (1 - rho)) ** 2, len(values)
     if kernel == "truncated":

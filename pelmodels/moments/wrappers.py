@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from typing_extensions import Self
 
 from pelmodels._types import ALL, Array, Index
-from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.base import JacobianTerms, LeftOut, Moments, Point, Traits
 from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import Values
+
+_ROW_TRAITS = ("overlapping", "clusterings", "design_effect")
 
 
 class GenericMoments(Moments):
@@ -24,7 +27,16 @@ class GenericMoments(Moments):
     def take(self, rows: Array, counts: Array) -> Moments:
         places = np.arange(len(rows))
         matrix = sparse.csr_array((np.ones(len(rows)), (places, rows)), (len(rows), self.nobs))
-        return RowMap(self, matrix, counts / counts.sum(), float(counts.sum()))
+        taken = RowMap(self, matrix, counts / counts.sum(), float(counts.sum()))
+        taken.traits = self.traits.of_rows(rows)
+        if isinstance(self.row_scale, np.ndarray):
+            taken.row_scale = self.row_scale[rows]
+        return taken
+
+    def weighted(self, scale: Array) -> Moments:
+        weighted = RowMap(self, sparse.diags_array(scale), self.weights, self.size)
+        weighted.row_scale = scale
+        return weighted
 
 
 class Wrapper(GenericMoments):
@@ -37,7 +49,12 @@ class Wrapper(GenericMoments):
 
     def _set_inner(self, inner: Moments) -> None:
         self.inner, self.units = inner, inner.units
-        self.traits = replace(inner.traits, owners=None, means=False)
+        self.traits = replace(self._inherited(inner), owners=None, means=False)
+
+    def _inherited(self, inner: Moments) -> Traits:
+        """Return the inner traits of the function, with this wrapper's traits of the rows."""
+        rows = {name: getattr(self.traits, name) for name in _ROW_TRAITS}
+        return replace(inner.traits, **rows)
 
     def calibrated(self, theta: Array) -> Moments:
         twin = copy.copy(self)
@@ -81,23 +98,15 @@ class WrappedPoint(OuterPoint):
     def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
         return self.inner.curvature(self._lam(lam), self._weights(weights), cols)
 
+    def jacobian_terms(self) -> JacobianTerms | None:
+        return self.inner.jacobian_terms()
 
-class RowMap(Wrapper):
-    """The moments S G, for a sparse matrix S."""
 
-    def __init__(self, inner: Moments, matrix: sparse.sparray, weights: Array, size: float) -> None:
-        super().__init__(inner)
-        self.matrix, self.transposed = sparse.csr_array(matrix), sparse.csr_array(matrix.T)
-        self.weights, self.size = weights, size
+class RowWrapper(Wrapper):
+    """Moments with other rows than `inner`, but the same columns and parameters."""
 
     def _set_inner(self, inner: Moments) -> None:
-        # A map of the rows leaves each parameter its own moment.
-        self.inner, self.units = inner, inner.units
-        self.traits = replace(inner.traits, overlapping=self.traits.overlapping)
-
-    def at(self, theta: Array) -> Point:
-        point = self.inner.at(theta)
-        return RowPoint(self, point, Values(self.matrix @ point.values.dense()))
+        self.inner, self.units, self.traits = inner, inner.units, self._inherited(inner)
 
     def own_moments(self, params: Array, few: bool = False) -> Array | None:
         return self.inner.own_moments(params, few)
@@ -105,11 +114,7 @@ class RowMap(Wrapper):
     def weakly_identified(self) -> list[int]:
         return self.inner.weakly_identified()
 
-    def regression(self, weights: Array) -> Regression | None:
-        inner = self.transposed @ weights
-        return self.inner.regression(inner / inner.sum())
-
-    def _with_inner(self, inner: Moments) -> Moments:
+    def _with_inner(self, inner: Moments) -> Self:
         twin = copy.copy(self)
         twin._set_inner(inner)
         twin.k_moments, twin.k_params = inner.k_moments, inner.k_params
@@ -123,6 +128,34 @@ class RowMap(Wrapper):
         return self._with_inner(self.inner.restrict(offset, basis))
 
 
+class RowMap(RowWrapper):
+    """The moments S G, for a sparse matrix S.
+
+    Attributes
+    ----------
+    clusters : ndarray or None
+        The row of S that sums each inner row, if that is what S does.
+    """
+
+    clusters: Array | None = None
+
+    def __init__(self, inner: Moments, matrix: sparse.sparray, weights: Array, size: float) -> None:
+        super().__init__(inner)
+        self.matrix, self.transposed = sparse.csr_array(matrix), sparse.csr_array(matrix.T)
+        self.weights, self.size = weights, size
+
+    def at(self, theta: Array) -> Point:
+        return self.around(self.inner.at(theta))
+
+    def around(self, point: Point) -> "RowPoint":
+        """Return the image of an inner point."""
+        return RowPoint(self, point, Values(self.matrix @ point.values.dense()))
+
+    def regression(self, weights: Array) -> Regression | None:
+        inner = self.transposed @ weights
+        return self.inner.regression(inner / inner.sum())
+
+
 class RowPoint(WrappedPoint):
     moments: RowMap
 
@@ -134,6 +167,18 @@ class RowPoint(WrappedPoint):
 
     def slope(self, direction: Array, weights: Array) -> Array:
         return self.inner.slope(direction, self._weights(weights))
+
+    def jacobian_terms(self) -> JacobianTerms | None:
+        terms, matrix = self.inner.jacobian_terms(), self.moments.matrix
+        return terms and terms._replace(rows=matrix if terms.rows is None else matrix @ terms.rows)
+
+    def left_out(self, clusters: Array | None = None) -> LeftOut:
+        if (own := self.moments.clusters) is None:
+            return super().left_out()
+        inner, share = self.inner.left_out(own if clusters is None else clusters[own])
+        if inner is self.inner:
+            return super().left_out()
+        return LeftOut(self.moments._with_inner(inner.moments).around(inner), share)
 
 
 class Shifted(Wrapper):
@@ -183,6 +228,12 @@ class CombinedPoint(WrappedPoint):
             return self.inner.jacobian(weights, used[rows], cols)
         return matrix[:, rows].T @ self.inner.jacobian(weights, used, cols)
 
+    def jacobian_terms(self) -> JacobianTerms | None:
+        if (terms := self.inner.jacobian_terms()) is None:
+            return None
+        left, matrix = terms.left[:, self.moments.used], self.moments.matrix
+        return terms._replace(left=left if matrix is None else left @ matrix)
+
 
 class Restricted(Wrapper):
     """The moments on an affine subspace of the parameters."""
@@ -228,6 +279,10 @@ class RestrictedPoint(OuterPoint):
     def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
         basis = self.moments.basis[:, cols]
         return basis.T @ self.inner.curvature(lam, weights, self.moments.used) @ basis
+
+    def jacobian_terms(self) -> JacobianTerms | None:
+        terms, moments = self.inner.jacobian_terms(), self.moments
+        return terms and terms._replace(right=terms.right[:, moments.used] @ moments.basis)
 
     def spread(self) -> Array:
         return self.inner.spread()

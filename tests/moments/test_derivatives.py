@@ -52,6 +52,10 @@ def test_derivatives_of_the_moments(name):
     assert_allclose(point.directional(lam), np.einsum("j,ijk->ik", lam, rows), **close)
     assert_allclose(point.gradient(lam, weights), weights @ point.directional(lam), **close)
     assert_allclose(point.slope(theta, weights), point.jacobian(weights) @ theta, **close)
+    if (terms := point.jacobian_terms()) is not None and "absorbed" not in name:
+        each = np.einsum("tj,tk->tjk", (terms.left.T * terms.scale).T, terms.right)
+        sums = each if terms.rows is None else np.tensordot(terms.rows.toarray(), each, 1)
+        assert_allclose(sums, rows, **close)
     second = differences(lambda t: moments.at(t).gradient(lam, weights), theta, 1e-4)
     assert_allclose(point.curvature(lam, weights), second, rtol=1e-4, atol=1e-5)
 
