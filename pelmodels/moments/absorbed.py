@@ -44,13 +44,13 @@ class Profiled(RowWrapper):
         tangent = inner.replace(
             design=design,
             instruments=design if shared else solved.effects.sweep(inner.instruments),
-            offset=solved.index - sparse_dot(design, theta),
+            offset=solved.eta - sparse_dot(design, theta),
             effects=solved.effects,
             weights=self.weights,
             size=self.size,
             traits=self.traits,
         )
-        return ProfiledPoint(self, tangent.at(theta), solved.effects, np.exp(solved.index))
+        return ProfiledPoint(self, tangent.at(theta), solved.effects, np.exp(solved.eta))
 
     def regression(self, weights: Array) -> Regression | None:
         regression = self.inner.regression(weights)

@@ -79,7 +79,11 @@ class Factors:
         self.others = [factor + start for factor, start in zip(rest, self.starts, strict=False)]
         self.width = int(self.starts[-1])
         self.main_matrix = indicators([self.main], self.height)
-        self.other_matrix = indicators(self.others, self.width) if self.others else None
+        self.other_matrix = (
+            indicators(self.others, self.width)
+            if self.others
+            else sparse.csr_array((len(self.main), 0))
+        )
 
     def affordable(self, height: int) -> bool:
         """Whether a dense table of this height, with a column for each other level, is small."""

@@ -62,7 +62,8 @@ class _WithinClusters:
         self.cell_clusters, levels = np.divmod(cells, effects.factors.height)
         self.totals, self.count = effects.totals[levels], int(clusters.max()) + 1
         self.cell_sums = indicators([self.cell_clusters], self.count).T
-        self.shares = None if effects.system is None else effects.system.shares[levels]
+        if effects.system is not None:
+            self.shares = effects.system.shares[levels]
 
     def _times(self, weighted: Array) -> Array:
         """Return P_gg v in each cluster, from W v."""

@@ -19,7 +19,7 @@ class Solved(NamedTuple):
     """An index without effects, the same with them, and the projection weighted by its means."""
 
     base: Array
-    index: Array
+    eta: Array
     effects: Effects
 
 
@@ -43,7 +43,7 @@ class PoissonEffects:
         with np.errstate(all="ignore"):
             solved = None
             if last is not None:
-                solved = self._newton(base, last.index + last.effects.sweep(base - last.base))
+                solved = self._newton(base, last.eta + last.effects.sweep(base - last.base))
             solved = solved or self._newton(base, base - base.max())
         self._last = solved or last
         return solved

@@ -59,7 +59,7 @@ class Regression:
         eta = sparse_dot(self.design, theta) + self.offset
         if self.profile is None:
             return eta
-        return np.full_like(eta, np.nan) if (solved := self.profile(eta)) is None else solved.index
+        return np.full_like(eta, np.nan) if (solved := self.profile(eta)) is None else solved.eta
 
     def null_residuals(self) -> Array:
         """Return the response less its mean, or less what absorbed effects alone would fit."""
