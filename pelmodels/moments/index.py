@@ -124,9 +124,10 @@ class IndexMoments(Moments):
                 design[:, k] = stage.fitted
             stages = endogenous, self.design[:, endogenous] - design[:, endogenous]
         count = self.size * self.weights[weights > 0].sum()
-        return Regression(
-            design, self.response, self.offset, self.family, weights, count, first_stages=stages
-        ).reweighted(self.row_scale)
+        regression = Regression(design, self.response, self.offset, self.family, weights, count)
+        if stages is not None:
+            regression = replace(regression, first_stages=stages, instruments=self.instruments)
+        return regression.reweighted(self.row_scale)
 
     def replace(self, **changes: object) -> "IndexMoments":
         """Return a copy with other attributes; it forgets its owners unless given `traits`."""

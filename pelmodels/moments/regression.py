@@ -28,6 +28,8 @@ class Regression:
         The variance of an error, if it is known.
     first_stages : tuple of ndarray, optional
         In a second stage, the positions of the fitted columns and their first-stage residuals.
+    instruments : ndarray, optional
+        In a second stage, all instruments: a column for each moment.
     profile : PoissonEffects, optional
         Adds the best absorbed effects to the index.
     """
@@ -40,6 +42,7 @@ class Regression:
     count: float
     dispersion: float | None = None
     first_stages: tuple[Array, Array] | None = None
+    instruments: Array | None = None
     profile: PoissonEffects | None = None
 
     def near(self, theta: Array) -> "Regression":
