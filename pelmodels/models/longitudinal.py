@@ -189,7 +189,7 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
         counts[subjects] = self.freq_weights
         return counts
 
-    def _wrap(self, problem: Problem, bandwidth: float | None) -> Problem:
+    def _wrap(self, problem: Problem, bandwidth: float | None, on_rows: bool = False) -> Problem:
         if (counts := self._subject_counts()) is None:
             return problem
         moments = problem.moments.take(np.flatnonzero(counts), counts[counts > 0])
