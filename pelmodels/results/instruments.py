@@ -8,8 +8,8 @@ from scipy import special
 
 from pelmodels._types import ALL, Array, ArrayLike
 from pelmodels.exceptions import UnsupportedError
-from pelmodels.inference import anderson_rubin
 from pelmodels.inference.calibration import ChiSquare
+from pelmodels.inference.confidence_sets import confidence_set
 from pelmodels.inference.selected import Efficient
 from pelmodels.inference.wilks import Profile
 from pelmodels.inputs import checks
@@ -178,7 +178,6 @@ class IVResults(RegressionResults):
             )
         with self._numerics():
             profile, rows, shift, df = self._anderson_rubin()
-            found = anderson_rubin.confidence_set(
-                profile, rows[0], ChiSquare(df).cutoff(checks.significance(alpha))
-            )
+            cutoff = ChiSquare(df).cutoff(checks.significance(alpha))
+            found = confidence_set(profile, rows[0], cutoff - profile.state.statistic)
         return [(float(lower + shift[0]), float(upper + shift[0])) for lower, upper in found]
