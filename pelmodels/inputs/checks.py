@@ -1,6 +1,5 @@
 """Checks of scalar arguments, and the size limits."""
 
-import difflib
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
@@ -10,6 +9,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, TooLargeError, listing
+from pelmodels.inputs.keywords import advice_for_choice, near_miss
 
 MAX_CELLS = 1_000_000_000
 MAX_LEVELS = 10_000
@@ -37,7 +37,10 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     options = list(options)
     if isinstance(value, str) and value.lower() in options:
         return value.lower()
-    raise InputError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    raise InputError(
+        f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}."
+        f"{advice_for_choice(name, value)}"
+    )
 
 
 def flag(name: str, value: Any) -> bool:
@@ -109,8 +112,7 @@ def positions(name: str, wanted: Any, names: Sequence[str]) -> Array:
         elif whole and -len(names) <= item < len(names):
             found.append(int(item) % len(names))
         else:
-            near = difflib.get_close_matches(str(item), names, 1)
-            hint = f" Did you mean {near[0]!r}?" if near else ""
+            hint = near_miss(str(item), names)
             raise InputError(f"{name} has {item!r}, which is not among {listing(names)}.{hint}")
     return np.array(found, dtype=int)
 

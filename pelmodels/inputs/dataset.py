@@ -11,7 +11,8 @@ import pandas as pd
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, listing
 from pelmodels.inputs import checks
-from pelmodels.inputs.dtypes import blank, column_to_float, common_index, to_pandas
+from pelmodels.inputs.dtypes import column_to_float, common_index, to_pandas
+from pelmodels.inputs.labels import label_columns, label_names, to_labels, warn_of_stray_labels
 
 # Squares and cross-products of values outside this range leave double precision.
 _LARGEST, _SMALLEST = 1e60, 1e-60
@@ -26,9 +27,10 @@ class Dataset:
     Attributes
     ----------
     arrays : dict of ndarray
-        By argument name. Matrices are 2-D floats, vectors 1-D floats, labels any 1-D array.
+        By argument name. Matrices are 2-D floats, vectors 1-D floats. Labels are of any type:
+        1-D, or 2-D if there are several for each row.
     names : dict of list of str
-        The column names of each matrix and vector.
+        The column names of each array.
     index : Index or None
         Row labels, if any input came in a frame.
     dropped : int
@@ -104,29 +106,6 @@ def _default_names(argument: str, matrix: Array) -> list[str]:
     return names
 
 
-def to_labels(argument: str, value: Any) -> Array:
-    """Return one label per row; ordered categories become their codes."""
-    value = to_pandas(value)
-    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
-        value = value.iloc[:, 0]
-    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
-        value = np.asarray(value)[:, 0]
-    if np.ndim(value) != 1:
-        got = repr(value) if isinstance(value, str) else f"shape {np.shape(value)}"
-        raise InputError(
-            f"{argument} must have one value per row; got {got}. "
-            "Only from_formula takes a column's name."
-        )
-    column = pd.Series(value)
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        return column.cat.codes.where(column.notna()).to_numpy(dtype=float)
-    if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        return column.to_numpy()
-    labels = column.astype(object).to_numpy(copy=True)
-    labels[blank(labels)] = None
-    return labels
-
-
 def _place(argument: str, bad: Array, names: list[str] | None, index: pd.Index | None) -> str:
     bad = bad.reshape(len(bad), -1)
     rows = np.flatnonzero(bad.any(axis=1))
@@ -180,15 +159,20 @@ def gather(
     nested = {
         f"{argument}[{key!r}]": column
         for argument, value in given.items()
-        if isinstance(value, Mapping)
-        for key, column in value.items()
+        if isinstance(value, Mapping) or (argument in labels and isinstance(value, list | tuple))
+        for key, column in (value.items() if isinstance(value, Mapping) else enumerate(value[:9]))
     }
     index = common_index({**given, **nested})
     arrays: dict[str, Array] = {}
     names: dict[str, Any] = {}
+    label_headers: dict[str, list[str]] = {}
     for argument, value in given.items():
         if argument in labels:
-            arrays[argument] = to_labels(argument, value)
+            columns = label_columns(argument, value)
+            arrays[argument] = to_labels(argument, columns)
+            label_headers[argument] = label_names(argument, columns)
+            for name, column in zip(label_headers[argument], columns, strict=True):
+                warn_of_stray_labels(name if name == argument else f"{argument} ({name!r})", column)
             continue
         if isinstance(value, str):
             raise InputError(
@@ -239,4 +223,4 @@ def gather(
             arrays[argument] = arrays[argument][:, 0]
     # A copy shields the model from later changes to the user's arrays, where memory allows.
     arrays = {k: v.copy("K") if v.size <= _COPIED else v for k, v in arrays.items()}
-    return Dataset(arrays, names, index, int(incomplete.sum()), named)
+    return Dataset(arrays, names | label_headers, index, int(incomplete.sum()), named)

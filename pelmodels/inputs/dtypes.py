@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from pelmodels._types import Array
-from pelmodels.exceptions import InputError
+from pelmodels.exceptions import InputError, listing
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*(?:[eE][-+]?\d+)?\s*[%€)]?\s*")
 
@@ -113,6 +113,17 @@ def plain_column(column: pd.Series) -> pd.Series:
     return pd.Series(plain, index=column.index)
 
 
+def plain_frame(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Copy some columns, in plain types."""
+    if repeated := set(frame.columns[frame.columns.duplicated()]).intersection(names):
+        raise InputError(f"data has several columns named {listing(sorted(repeated))}.")
+    used = frame[names].reset_index(drop=True)
+    if other := [name for name, dtype in used.dtypes.items() if dtype not in (float, int)]:
+        converted = pd.DataFrame({name: plain_column(used[name]) for name in other})
+        used = pd.concat([used.drop(columns=other), converted], axis=1)
+    return used.set_axis(frame.index)
+
+
 def _wide_type(values: Array) -> type:
     fits = values.dtype.kind != "f" and values.max(initial=0) <= np.iinfo(np.int64).max
     return np.int64 if fits else np.float64
@@ -142,13 +153,18 @@ def _offending_value(values: Any) -> Any:
     return texts[0] if texts else None
 
 
+def is_number_like(value: object) -> bool:
+    """Whether a value is a number, or the text of one in some country's spelling."""
+    return bool(_NUMBER_LIKE.fullmatch(str(value)))
+
+
 def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     """Refuse a text column that mostly holds numbers: it would become one dummy per value."""
     if column.dtype != object:
         return
     values = column.dropna()
     distinct = values.drop_duplicates().tolist()
-    numbers = [value for value in distinct if _NUMBER_LIKE.fullmatch(str(value))]
+    numbers = [value for value in distinct if is_number_like(value)]
     if numbers and (2 * len(numbers) > len(distinct) or values.isin(numbers).mean() > 0.8):
         term = name if name.isidentifier() else f"Q({name!r})"
         raise InputError(

@@ -9,9 +9,10 @@ import pandas as pd
 
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, listing
-from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import to_labels, to_matrix
+from pelmodels.inputs import columns
+from pelmodels.inputs.dataset import to_matrix
 from pelmodels.inputs.dtypes import column_to_float, common_index, has_own_index, to_pandas
+from pelmodels.inputs.labels import label_columns, to_labels
 
 # A result with fewer rows than this, and than half the data, is taken to have a row per moment.
 _FEWEST_ROWS = 10
@@ -67,14 +68,34 @@ def _cut(part: Any, keep: Array) -> Any:
     return part[keep] if has_own_index(part) else np.asarray(part)[keep]
 
 
+def _option(argument: str, value: Any, data: Any) -> Any:
+    """Return the values of an option that may name columns, with a row per observation."""
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    else:
+        headers = getattr(data, "columns", data if isinstance(data, Mapping) else ())
+        frame = pd.DataFrame(columns=list(headers), index=range(length(data) or 0))
+    if names := columns.sources(argument, value, frame):
+        found = columns.by_name(argument, names, frame)
+        if frame is not data:
+            own = {str(header): header for header in frame.columns}
+            values = [to_pandas(data[own[column.name]]) for column in found]
+            return values[0] if len(values) == 1 else _matrix(argument, values)
+        return columns.packed(argument, found)
+    return _matrix(argument, value) if isinstance(value, list | tuple) else value
+
+
+def _matrix(argument: str, value: Any) -> Any:
+    """Return a list of several columns as one table, and a list of values as it is."""
+    if len(found := label_columns(argument, value)) == 1:
+        return value
+    table = columns.packed(argument, found)
+    return table if any(map(has_own_index, value)) else table.to_numpy()
+
+
 def own_data(data: Any, extras: dict[str, Any], missing: str) -> tuple[Any, dict[str, Any], int]:
     """Return a copy of the data, the options that have a value per row, and the rows dropped."""
-    extras = {argument: value for argument, value in extras.items() if value is not None}
-    for argument, value in extras.items():
-        if isinstance(value, str):
-            columns = list(getattr(data, "columns", data if isinstance(data, Mapping) else ()))
-            checks.positions(argument, value, [str(column) for column in columns])
-            extras[argument] = to_pandas(data[value])
+    extras = {name: _option(name, own, data) for name, own in extras.items() if own is not None}
     parts = {key: _plain(part) for key, part in _parts(copy.deepcopy(data)).items()}
     named = {key if key == "data" else f"data[{key!r}]": part for key, part in parts.items()}
     nobs = length(data)
@@ -84,7 +105,7 @@ def own_data(data: Any, extras: dict[str, Any], missing: str) -> tuple[Any, dict
         return _rebuilt(data, parts), extras, 0
 
     tables = [to_pandas(part) for part in parts.values() if _rows(part) is not None]
-    tables += [to_labels(argument, value) for argument, value in extras.items()]
+    tables += [to_labels(name, label_columns(name, value)) for name, value in extras.items()]
     if nobs is None or any(len(table) != nobs for table in tables):
         raise InputError(
             f'missing="{missing}" needs data and options that all have one row per observation.'

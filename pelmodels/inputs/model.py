@@ -11,11 +11,14 @@ from typing_extensions import Self, Unpack
 
 from pelmodels._types import Array, ArrayLike, Data, Missing, Names
 from pelmodels.exceptions import InputError, LoadError, UnsupportedError, listing
-from pelmodels.inputs import checks, pickling
+from pelmodels.inputs import columns, pickling
 from pelmodels.inputs.dataset import Dataset, constant_column, to_matrix
-from pelmodels.inputs.dtypes import has_own_index
+from pelmodels.inputs.dtypes import common_index, has_own_index
 from pelmodels.inputs.formulas import evaluation, syntax
 from pelmodels.inputs.formulas.design import Design
+from pelmodels.inputs.keywords import explaining_keywords
+from pelmodels.inputs.labels import label_columns, to_labels
+from pelmodels.inputs.names import positions
 from pelmodels.inputs.options import FormulaOptions
 
 if TYPE_CHECKING:
@@ -58,6 +61,8 @@ class DataModel(Model):
 
     # The constructor's options that have a value per row, and so may name a column in a formula.
     _row_options: ClassVar[tuple[str, ...]] = ()
+    # Whether a formula may have a bracket `[d ~ z]`, which gives the constructor `instrument`.
+    _instruments: ClassVar[syntax.Instruments] = "refused"
     # What a file holds besides the dataset: each key, with the attribute that it fills.
     _schema: ClassVar[dict[str, str]] = {
         "param_names": "_param_names",
@@ -70,7 +75,14 @@ class DataModel(Model):
     endog: Array
     exog: Array
     formula: str
-    _column_options: dict[str, str]
+    # Format 1 has a name where there are sources.
+    _column_options: Mapping[str, columns.Sources | str]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("pelmodels."):
+            for name in vars(cls).keys() & {"__init__", "fit", "fit_regularized"}:
+                setattr(cls, name, explaining_keywords(vars(cls)[name]))
 
     def __init__(self, dataset: Dataset, param_names: list[str] | None = None) -> None:
         exog = dataset.arrays.get("exog")
@@ -130,7 +142,7 @@ class DataModel(Model):
         missing : {"drop", "raise"}
             What to do with a row that has a missing value in anything the model uses.
         eval_env : int or dict, optional
-            Where to look up names that are not columns: the caller's frame by default.
+            Where to look up names that are not columns: 1, the default, is the caller's frame.
         **options
             The constructor's options. Those with a value per row may name a column.
 
@@ -141,7 +153,9 @@ class DataModel(Model):
         given: dict[str, Any] = dict(options)
         extras = {name: given.pop(name) for name in cls._row_options if name in given}
         evaluated = evaluation.evaluate(
-            cls._formula_parts(formula),
+            syntax.outline(formula, "required", "absorb" in cls._row_options)
+            if hasattr(cls, "_too_few")
+            else cls._formula_parts(formula),
             data,
             extras=extras,
             subset=subset,
@@ -152,14 +166,14 @@ class DataModel(Model):
         )
         model = cls._from_evaluated(evaluated, given)
         model.formula = formula
-        model._designs = {k: v for k, v in evaluated.designs.items() if k != "endog"}
+        model._designs = {k: v for k, v in evaluated.designs.items() if k == "exog"}
         model._dataset.dropped += evaluated.dropped
-        model._column_options = {k: v for k, v in extras.items() if isinstance(v, str)}
+        model._column_options = evaluated.sources
         return model
 
     @classmethod
-    def _formula_parts(cls, formula: str) -> Mapping[str, list[syntax.Term]]:
-        return dict(zip(("endog", "exog"), syntax.parse(formula), strict=True))
+    def _formula_parts(cls, formula: str) -> syntax.Outline:
+        return syntax.outline(formula, cls._instruments, effects="absorb" in cls._row_options)
 
     @classmethod
     def _may_be_missing(cls, options: Mapping[str, Any]) -> tuple[str, ...]:
@@ -168,9 +182,11 @@ class DataModel(Model):
     @classmethod
     def _from_evaluated(cls, evaluated: evaluation.Evaluated, options: dict[str, Any]) -> Self:
         constructor: Callable[..., Self] = cls
-        return constructor(*evaluated.frames.values(), **evaluated.extras, **options)
+        sides = [evaluated.frames[part] for part in ("endog", "exog") if part in evaluated.frames]
+        bracket = {part: own for part, own in evaluated.frames.items() if part == "instrument"}
+        return constructor(*sides, **bracket, **evaluated.extras, **options)
 
-    @cached_property
+    @property
     def _terms(self) -> dict[str, list[int]]:
         """The positions of each term's parameters. Without a formula, each is a term."""
         terms = {name: [k] for k, name in enumerate(self._param_names)}
@@ -185,7 +201,7 @@ class DataModel(Model):
         return grouped | {name: places for name, places in terms.items() if name not in built}
 
     def _positions(self, argument: str, wanted: Names | Array | None) -> Array:
-        return checks.positions(argument, wanted, self._param_names)
+        return positions(argument, wanted, self._param_names, self._terms)
 
     def _require_data(self, what: str) -> None:
         if not self._dataset.arrays:
@@ -222,16 +238,32 @@ class DataModel(Model):
         """Return an option such as the offset for new rows: as given, or from its column."""
         if value is None and exog is None:
             return self._dataset.arrays.get(option)
-        column = getattr(self, "_column_options", {}).get(option) if value is None else value
-        if isinstance(column, str):
-            by_name = isinstance(exog, Mapping | pd.Series)
-            if column not in (exog if by_name else getattr(exog, "columns", ())):
-                raise InputError(f"exog lacks the column {column!r}; add it, or pass {option}=.")
-            value = exog[column]
-        if value is None:
+        if (found := self._new_option(option, value, exog)) is None:
             return None
-        evaluation.common_index({"exog": exog, option: value})
-        return to_matrix(option, [value] if np.ndim(value) == 0 else value)[0][:, 0]
+        return to_matrix(option, found[0])[0][:, 0]
+
+    def _new_labels(self, option: str, value: Any, exog: Any) -> Array | None:
+        """Return labels such as the effects' for new rows, with a column for each factor."""
+        if value is None and exog is None:
+            labels = self._dataset.arrays.get(option)
+        else:
+            found = self._new_option(option, value, exog)
+            labels = None if found is None else to_labels(option, found)
+        return None if labels is None else labels.reshape(len(labels), -1)
+
+    def _new_option(self, option: str, value: Any, exog: Any) -> list[pd.Series] | None:
+        if value is not None and not isinstance(value, str):
+            common_index({"exog": exog, option: value})
+            single = np.isscalar(value) or getattr(value, "shape", None) == ()
+            return label_columns(option, np.ravel(value) if single else value)
+        names = getattr(self, "_column_options", {}).get(option) if value is None else value
+        if names is None:
+            return None
+        frame = pd.DataFrame()
+        if hasattr(exog, "columns") or isinstance(exog, Mapping | pd.Series):
+            design = self._designs.get("exog")
+            frame = evaluation.new_frame(exog, design.variables if design else ())[0]
+        return columns.for_new_rows(option, names, frame)
 
     def _without_data(self) -> Self:
         """Return a copy that has its names and formula but no rows."""

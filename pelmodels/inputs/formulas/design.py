@@ -4,10 +4,9 @@ Terms that are plain numeric columns bypass the engine, which takes seconds for 
 them or overflows its stack. A placeholder keeps the place of each run of such terms.
 """
 
-import re
-import textwrap
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,16 +14,14 @@ import numpy as np
 import pandas as pd
 
 from pelmodels._types import Array
-from pelmodels.exceptions import FormulaError, InputError, PelmodelsError, TooLargeError, listing
+from pelmodels.exceptions import FormulaError, InputError, listing
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_matrix
-from pelmodels.inputs.dtypes import column_to_float, holds_dates, refuse_numbers_as_text
-from pelmodels.inputs.formulas import syntax
+from pelmodels.inputs.dtypes import column_to_float
 from pelmodels.inputs.formulas.engines import ENGINES, Spec, current_engine
-from pelmodels.inputs.formulas.syntax import Term
-from pelmodels.inputs.formulas.terms import has_rows
-
-_GROUP = 50
+from pelmodels.inputs.formulas.factors import Factor, Term, factors_of, variables_of
+from pelmodels.inputs.formulas.refusals import engine_errors
+from pelmodels.inputs.formulas.terms import column_term, has_rows
 
 
 @dataclass
@@ -56,41 +53,30 @@ class Design:
         cls,
         terms: list[Term],
         frame: pd.DataFrame,
-        namespace: dict[str, Any],
-        labels: dict[str, str],
+        namespace: Mapping[str, Any],
         drop_cols: Collection[str] = (),
     ) -> "Design":
-        """Learn levels, knots and centres from `frame`, whose index is unique."""
+        """Learn levels, knots and centres from `frame`."""
         numeric = {name for name, dtype in frame.dtypes.items() if dtype.kind in "iuf"}
-        sole = [syntax.sole_variable(text) if sign == "+" else None for sign, text in terms]
         # The coding of x:C(g) depends on whether x stands alone too, so the engine must see it.
-        entangled = {
-            name
-            for (_, text), only in zip(terms, sole, strict=True)
-            if only is None
-            for name in syntax.bare_variables(text)
-        }
+        uses = Counter(factor.column for term in terms for factor in term)
+
+        def is_plain(term: Term) -> bool:
+            return len(term) == 1 and term[0].column in numeric and uses[term[0].column] == 1
+
         runs: dict[str, list[tuple[str, str]]] = {}
         kept: list[Term] = []
-        for (sign, text), name in zip(terms, sole, strict=True):
-            if name is None or name not in numeric or name in entangled:
-                kept.append((sign, text))
-                continue
-            if not kept or kept[-1][1] not in runs:
-                kept.append(("+", f"_plain{len(runs)}_"))
-                runs[kept[-1][1]] = []
-            runs[kept[-1][1]].append((labels.get(text, text), name))
-        read = dict.fromkeys(name for _, text in kept for name in syntax.variables(text))
-        inputs = {name: _kind(frame[name]) for name in read if name in frame.columns}
-        _check_terms(kept, frame)
-        used = {name for _, text in kept for name in syntax.names(text)}.difference(inputs)
-        local = {name: namespace[name] for name in used if name in namespace}
-        with _engine_errors(kept, frame[list(inputs)]):
-            spec = current_engine().learn(_join(kept), _engine_frame(frame, inputs, runs), local)
-        for term, places in spec.terms.items():
-            if len(places) > 2 and set(syntax.calls(term)) <= {"I", "Q"}:
-                for name in inputs.keys() & syntax.variables(term):
-                    refuse_numbers_as_text(name, frame[name])
+        for plain, group in itertools.groupby(terms, is_plain):
+            run = list(group)
+            if plain:
+                name = f"_plain{len(runs)}_"
+                runs[name] = [(factor.label, str(factor.column)) for (factor,) in run]
+            kept += [column_term(name, name)] if plain else run
+        inputs = {name: _kind(frame[name]) for name in variables_of(kept) if name in frame.columns}
+        used = {name for f in factors_of(kept) for name in f.variables + f.functions}
+        local = {name: namespace[name] for name in used.difference(inputs) if name in namespace}
+        with engine_errors():
+            spec = current_engine().learn(kept, _engine_frame(frame, inputs, runs), local)
         holds_rows = any(has_rows(value, len(frame)) for value in local.values())
         return cls(spec, runs, inputs, list(drop_cols), holds_rows)
 
@@ -120,20 +106,32 @@ class Design:
             terms.setdefault(owner[place] if source is None else label, []).append(k)
         return terms
 
+    @property
+    def factors(self) -> list[Factor]:
+        """The factors that the matrix needs."""
+        plain = [column_term(source, label)[0] for label, _, source in self._sources() if source]
+        return [factor for factor in self.spec.factors if factor.code not in self.runs] + plain
+
+    def contrast(self, term: str) -> tuple[list[Any], Array] | None:
+        """Return the levels of a categorical main effect, and their coding by its columns."""
+        if term not in self.terms or (coding := self.spec.contrast(term)) is None:
+            return None
+        columns = self.spec.columns
+        return coding[0], coding[1][
+            :, [columns[k] not in self.dropped for k in self.spec.terms[term]]
+        ]
+
     def build(self, frame: pd.DataFrame) -> Array:
         """Return a row for each row of `frame`, with NaN where a value is missing."""
-        if absent := [name for name in self.variables if name not in frame.columns]:
-            raise InputError(f"The data lack columns that the formula uses: {listing(absent)}.")
         sources = list(self._sources())
         checks.check_cells("The design matrix", len(frame), len(sources))
-        matrix = np.full((len(frame), len(sources)), np.nan)
+        matrix = np.empty((len(frame), len(sources)), order="F")
         own = _engine_frame(frame, self.inputs, self.runs)
-        if len(own):
-            with _engine_errors([], own):
-                built, kept = self.spec.build(own)
-            rows = own.index.get_indexer(kept)
-            mine = [k for k, item in enumerate(sources) if item[2] is None]
-            matrix[np.ix_(rows, mine)] = built[:, [sources[k][1] for k in mine]]
+        if len(own) and (mine := [k for k, item in enumerate(sources) if item[2] is None]):
+            only_intercept = all(factor.code in (*self.runs, "1") for factor in self.spec.factors)
+            with engine_errors():
+                built = self.spec.build(own[:1] if only_intercept else own)
+            matrix[:, mine] = built[:, [sources[k][1] for k in mine]]
         if plain := [k for k, item in enumerate(sources) if item[2] is not None]:
             matrix[:, plain] = to_matrix("data", frame[[sources[k][2] for k in plain]])[0]
         return matrix
@@ -146,22 +144,6 @@ class Design:
     def thaw(cls, frozen: dict[str, Any]) -> "Design":
         spec = ENGINES[frozen["engine"]].thaw(frozen["spec"])
         return cls(spec, frozen["runs"], frozen["inputs"], frozen["dropped"], frozen["holds_rows"])
-
-
-def _join(terms: list[Term]) -> str:
-    """Write terms for the engine, in groups, since patsy recurses once per plus sign."""
-    parts = ["1"]
-    group: list[str] = []
-    for sign, text in [*terms, ("", "")]:
-        loose = sign != "+" or len(terms) <= _GROUP or text.isdigit()
-        if group and (loose or len(group) == _GROUP):
-            parts.append(f"+ ({' + '.join(group)})")
-            group = []
-        if loose:
-            parts.append(f"{sign} {text}")
-        else:
-            group.append(text)
-    return " ".join(parts)
 
 
 def _kind(column: pd.Series) -> Any:
@@ -200,61 +182,3 @@ def _engine_frame(
 ) -> pd.DataFrame:
     columns = {name: _as_kind(name, frame[name], kind) for name, kind in inputs.items()}
     return pd.DataFrame({**columns, **dict.fromkeys(runs, 0.0)}, index=frame.index)
-
-
-def _check_terms(terms: list[Term], frame: pd.DataFrame) -> None:
-    """Refuse what would silently become dummies, or too many columns."""
-
-    def levels(factor: str) -> int:
-        coded = factor.startswith("C(") or syntax.sole_variable(factor) is not None
-        name = next(iter(syntax.variables(factor)), None)
-        if not coded or name not in frame.columns:
-            return 1
-        if not factor.startswith("C(") and frame[name].dtype.kind != "O":
-            return 1
-        if (count := frame[name].nunique()) > checks.MAX_LEVELS:
-            raise TooLargeError(
-                f"Column {name!r} has {count:,} levels, past the limit of "
-                f"{checks.MAX_LEVELS:,}. Merge levels, or pass identifiers as groups=."
-            )
-        return max(count - 1, 1)
-
-    total = 0
-    for text in [text for sign, text in terms if sign == "+"]:
-        for name in [name for name in syntax.bare_variables(text) if name in frame.columns]:
-            refuse_numbers_as_text(name, frame[name])
-            if holds_dates(frame[name]):
-                raise InputError(
-                    f"Column {name!r} holds dates or durations. Convert it to a number, such as "
-                    f"days since a start, or write C({syntax.quote(name)}) for categories."
-                )
-        if (width := syntax.width(text, levels)) > checks.MAX_TERM_COLUMNS:
-            raise TooLargeError(
-                f"The term {textwrap.shorten(text, 60)!r} expands past the limit of "
-                f"{checks.MAX_TERM_COLUMNS:,} columns. Use fewer interactions, or pass a matrix."
-            )
-        total += width
-    checks.check_cells("The design matrix", len(frame), total)
-
-
-@contextmanager
-def _engine_errors(terms: list[Term], frame: pd.DataFrame) -> Iterator[None]:
-    """Turn whatever an engine raises into an error of ours."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except (PelmodelsError, MemoryError):
-        raise
-    except Exception as error:
-        for name in [n for _, text in terms if "C(" not in text for n in syntax.variables(text)]:
-            if name in frame.columns:
-                refuse_numbers_as_text(name, frame[name])
-        origin = getattr(error, "origin", None)
-        place = f" in {origin.relevant_code()!r}" if origin else ""
-        # Further lines quote the formula as it was rewritten for the engine.
-        reason = (getattr(error, "message", None) or str(error)).partition("\n")[0]
-        if re.search("outermost knots|beyond upper and/or lower bounds", reason):
-            reason = (
-                "some values lie outside the spline's range. Give it lower_bound and upper_bound."
-            )
-        raise FormulaError(f"The formula cannot be evaluated{place}: {reason}") from error

@@ -9,23 +9,38 @@ import pandas as pd
 import patsy
 
 from pelmodels._types import Array
-from pelmodels.exceptions import FormulaError
+from pelmodels.exceptions import FormulaError, listing
 from pelmodels.inputs import checks, pickling
-from pelmodels.inputs.formulas.syntax import backticks_to_q, escapes_to_backticks
+from pelmodels.inputs.formulas.factors import Factor, Term
+from pelmodels.inputs.formulas.parsers import FormulaicParser, PatsyParser
+
+
+class _RecordedGaps(patsy.NAAction):
+    """Drops incomplete rows and remembers their positions, since labels may repeat."""
+
+    gaps: Any = False
+
+    def handle_NA(self, values: list[Array], gaps: list[Array], origins: list[Any]) -> list[Array]:
+        self.gaps = np.logical_or.reduce(gaps)
+        return super().handle_NA(values, gaps, origins)
 
 
 class PatsySpec:
     """What patsy learnt of a formula: levels, contrasts, knots and centres."""
 
     engine = "patsy"
+    parser = PatsyParser()
 
     def __init__(self, info: patsy.DesignInfo) -> None:
         self.info = info
 
     @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> "PatsySpec":
+    def learn(
+        cls, terms: list[Term], frame: pd.DataFrame, namespace: dict[str, Any]
+    ) -> "PatsySpec":
+        own = [patsy.Term(map(cls.parser.native, term)) for term in terms]
         environment = patsy.EvalEnvironment([namespace])
-        info = patsy.incr_dbuilder(backticks_to_q(text), lambda: iter([frame]), environment)
+        (info,) = patsy.design_matrix_builders([own], lambda: iter([frame]), environment)
         checks.check_cells("The design matrix", len(frame), len(info.column_names))
         return cls(info)
 
@@ -45,10 +60,18 @@ class PatsySpec:
             names |= _frozen_names(info.state["eval_env"].namespace, factor.code)
         return names
 
-    def build(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        """Return the complete rows of the matrix, and their labels in `frame`."""
-        (matrix,) = patsy.build_design_matrices([self.info], frame, return_type="dataframe")
-        return matrix.to_numpy(dtype=float), matrix.index.to_numpy()
+    @property
+    def factors(self) -> list[Factor]:
+        return [self.parser.factor(native) for native in self.info.factor_infos]
+
+    def build(self, frame: pd.DataFrame) -> Array:
+        """Return a row of the matrix for each row of `frame`, with NaN in incomplete ones."""
+        (built,) = patsy.build_design_matrices([self.info], frame, action := _RecordedGaps())
+        if not np.any(action.gaps):
+            return np.asarray(built, dtype=float)
+        matrix = np.full((len(frame), built.shape[1]), np.nan)
+        matrix[~action.gaps] = built
+        return matrix
 
     def contrast(self, term: str) -> tuple[list[Any], Array] | None:
         """Return the levels of a categorical main effect, and their coding."""
@@ -116,19 +139,21 @@ class FormulaicSpec:
     """What formulaic learnt of a formula."""
 
     engine = "formulaic"
+    parser = FormulaicParser()
 
     def __init__(self, spec: Any, namespace: dict[str, Any]) -> None:
         self.spec, self.namespace = spec, namespace
 
     @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> "FormulaicSpec":
-        import formulaic
+    def learn(
+        cls, terms: list[Term], frame: pd.DataFrame, namespace: dict[str, Any]
+    ) -> "FormulaicSpec":
+        from formulaic import Formula
+        from formulaic.parser import types
 
-        # Its Q() fails on a name with an escape, such as the line break of a spreadsheet's header.
-        matrix = formulaic.model_matrix(escapes_to_backticks(text), frame, context=namespace)
-        if not isinstance(matrix, formulaic.ModelMatrix):
-            raise FormulaError("The formula cannot have parts divided by '|'.")
-        return cls(matrix.model_spec, namespace)
+        one = [types.Factor("1", eval_method="literal")]
+        formula = Formula([types.Term([*map(cls.parser.native, term)] or one) for term in terms])
+        return cls(_materialize(formula, frame, namespace)[0], namespace)
 
     @property
     def columns(self) -> list[str]:
@@ -139,21 +164,14 @@ class FormulaicSpec:
         found = {str(term): list(places) for term, places in self.spec.term_indices.items()}
         return {"Intercept" if name == "1" else name: places for name, places in found.items()}
 
-    def build(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        """Return the complete rows of the matrix, and their labels in `frame`."""
-        from formulaic.errors import DataMismatchWarning
+    @property
+    def factors(self) -> list[Factor]:
+        natives = dict.fromkeys(native for term in self.spec.terms for native in term.factors)
+        return [self.parser.factor(native) for native in natives]
 
-        with warnings.catch_warnings():
-            # An unseen level would otherwise be coded as the reference level.
-            warnings.simplefilter("error", DataMismatchWarning)
-            try:
-                matrix = self.spec.get_model_matrix(frame, context=self.namespace)
-            except DataMismatchWarning as warning:
-                levels = str(warning).partition("): ")[2].partition(". They")[0]
-                raise FormulaError(
-                    f"The new rows have levels that the fit has not seen: {levels or warning}."
-                ) from None
-        return np.asarray(matrix, dtype=float), matrix.index.to_numpy()
+    def build(self, frame: pd.DataFrame) -> Array:
+        """Return a row of the matrix for each row of `frame`, with NaN in incomplete ones."""
+        return _materialize(self.spec, frame, self.namespace)[1]
 
     def contrast(self, term: str) -> tuple[list[Any], Array] | None:
         """Return the levels of a categorical main effect, and their coding."""
@@ -169,6 +187,32 @@ class FormulaicSpec:
     @classmethod
     def thaw(cls, frozen: bytes) -> "FormulaicSpec":
         return cls(*pickling.loads(frozen))
+
+
+def _materialize(spec: Any, frame: pd.DataFrame, namespace: dict[str, Any]) -> tuple[Any, Array]:
+    """Return formulaic's specification and matrix.
+
+    It drops rows by label, which is wrong if labels repeat, and codes a missing or unseen level
+    as the reference level. So it keeps all rows, and the levels are checked here.
+    """
+    from formulaic.errors import DataMismatchWarning
+    from formulaic.materializers import PandasMaterializer
+
+    materializer = PandasMaterializer(frame, namespace)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataMismatchWarning)
+        warnings.filterwarnings("ignore", "Constructing a Categorical with a dtype")
+        built = materializer.get_model_matrix(spec, na_action="ignore", output="numpy")
+    matrix = np.array(built, dtype=float)
+    for factor, state in built.model_spec.factor_contrasts.items():
+        values = pd.Series(materializer.factor_cache[factor.expr].values.__wrapped__)
+        unseen = values[values.notna() & ~values.isin(state.levels)].unique().tolist()
+        if unseen and not str(factor).startswith("hashed("):
+            raise FormulaError(
+                f"{factor} has levels that the fit has not seen: {listing(map(repr, unseen))}."
+            )
+        matrix[values.isna().to_numpy()] = np.nan
+    return built.model_spec, matrix
 
 
 Spec = PatsySpec | FormulaicSpec

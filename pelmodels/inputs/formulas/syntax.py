@@ -1,30 +1,43 @@
-"""The outline of a formula: its sides, its terms and an IV bracket.
+"""The outline of a formula, which the engines cannot give: its sides, `[d ~ z]`, `|` and `.`.
 
-What lies inside a term is left to the formula engine.
+The outline is a sum for each part. What a summand means is left to the engine.
 """
 
 import ast
-import itertools
 import keyword
-import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator
-from typing import Any, NoReturn
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Literal, NamedTuple, NoReturn
 
-from pelmodels.exceptions import FormulaError
+from pelmodels.exceptions import FormulaError, TooLargeError
 
-_QUOTED = r'"(?:[^"\\]|\\.)*"|' + r"'(?:[^'\\]|\\.)*'|`[^`]*`"
-_TOKEN = re.compile(rf"{_QUOTED}|(?<![\w.])(?:\d+\.?\d*|\.\d+)[eE][-+]\d+|[][(){{}}~+\-'\"`]")
-_NAME = re.compile(
-    rf"(?<![\w.])Q\(\s*({_QUOTED})\s*\)|(`[^`]*`)|{_QUOTED}|(?<![\w.])([^\W\d]\w*)(?!\w|\s*=[^=])"
-)
-_DOTTED = re.compile(rf"{_QUOTED}|(?<![\w.])[^\W\d]\w*(?:\.\w*)+(?![\w.(])")
-_CALL = re.compile(r"([\w.]+)\s*\(")
-_OPENING = re.compile(r"\s*\(")
+# Python's own parser stops here.
+MAX_NESTING = 200
+
+_STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_TOKEN = re.compile(rf"{_STRING}|`[^`]*`|{_NUMBER}|\w[\w.]*|\.[^\W\d][\w.]*|\S")
+_VARIABLE = re.compile(rf"([^\W\d]\w*)(?![\w(])|`([^`]*)`|(?<![\w.])Q\(\s*({_STRING})\s*\)")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_OPERATORS = set("~|+-*/:^%([")
 
-Term = tuple[str, str]
+Summand = tuple[str, str]
+Outline = dict[str, list[Summand]]
+Instruments = Literal["refused", "optional", "required"]
+
+
+class Token(NamedTuple):
+    """A word or mark, its place, the brackets around it, and whether one of them is Python's."""
+
+    text: str
+    start: int
+    depth: int
+    in_code: bool
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.text)
 
 
 def syntax_error(text: str, place: int, problem: str) -> NoReturn:
@@ -34,183 +47,151 @@ def syntax_error(text: str, place: int, problem: str) -> NoReturn:
     raise FormulaError(f"{problem}\n    {line}\n    {' ' * (place - start)}^")
 
 
-def _outer_marks(text: str, start: int, stop: int) -> Iterator[tuple[int, str]]:
-    """Yield the operators and brackets that lie outside all brackets and quotes."""
-    opened: list[int] = []
-    for match in _TOKEN.finditer(text, start, stop):
+def tokens(text: str) -> Iterator[Token]:
+    """Yield the tokens of a text whose quotes and brackets are balanced."""
+    opened: list[Token] = []
+    previous = "~"
+    for match in _TOKEN.finditer(text):
         mark, place = match.group(), match.start()
+        in_code = bool(opened) and opened[-1].in_code
         if mark in ("'", '"', "`"):
             syntax_error(text, place, "This quote in the formula is never closed.")
-        if mark in _CLOSERS.values() and (not opened or _CLOSERS[text[opened.pop()]] != mark):
+        if mark in _CLOSERS.values() and (not opened or _CLOSERS[opened.pop().text] != mark):
             syntax_error(text, place, f"This {mark!r} in the formula closes nothing.")
-        if len(mark) == 1 and not opened:
-            yield place, mark
+        calls = mark in _CLOSERS and (mark == "{" or previous not in _OPERATORS)
+        token = Token(mark, place, len(opened), in_code or calls)
         if mark in _CLOSERS:
-            opened.append(place)
+            opened.append(token)
+            if len(opened) > MAX_NESTING:
+                raise TooLargeError(f"The formula nests brackets past the limit of {MAX_NESTING}.")
+        previous = mark
+        yield token
     if opened:
-        bracket = text[opened[-1]]
-        syntax_error(text, opened[-1], f"This bracket {bracket!r} in the formula is never closed.")
+        last = opened[-1]
+        syntax_error(
+            text, last.start, f"This bracket {last.text!r} in the formula is never closed."
+        )
 
 
-def _sides(text: str, start: int, stop: int, example: str) -> int:
-    tildes = [place for place, mark in _outer_marks(text, start, stop) if mark == "~"]
-    if len(tildes) != 1:
-        place = tildes[1] if tildes else start
-        syntax_error(text, place, f"The formula needs exactly one '~' here, as in {example!r}.")
-    return tildes[0]
+class _Span(NamedTuple):
+    """A stretch of a formula, all at one depth of brackets or deeper."""
+
+    formula: str
+    tokens: Sequence[Token]
+    start: int
+    stop: int
+
+    @property
+    def text(self) -> str:
+        return " ".join(self.formula[self.start : self.stop].splitlines()).strip()
+
+    def fail(self, problem: str, place: int | None = None) -> NoReturn:
+        syntax_error(self.formula, self.start if place is None else place, problem)
+
+    def outer(self, marks: Collection[str]) -> list[int]:
+        depth = self.tokens[0].depth if self.tokens else 0
+        return [k for k, t in enumerate(self.tokens) if t.depth == depth and t.text in marks]
+
+    def between(self, first: int, last: int) -> "_Span":
+        start = self.tokens[first].stop if first >= 0 else self.start
+        stop = self.tokens[last].start if last < len(self.tokens) else self.stop
+        return _Span(self.formula, self.tokens[first + 1 : last], start, stop)
+
+    def cut(self, places: list[int]) -> list["_Span"]:
+        pairs = zip([-1, *places], [*places, len(self.tokens)], strict=True)
+        return [self.between(*pair) for pair in pairs]
+
+    def sides(self, example: str) -> list["_Span"]:
+        if len(tildes := self.outer("~")) != 1:
+            place = self.tokens[tildes[1]].start if tildes else None
+            self.fail(f"The formula needs exactly one '~' here, as in {example!r}.", place)
+        return self.cut(tildes)
+
+    def summands(self) -> Iterator[tuple[str, "_Span"]]:
+        """Yield each summand with the signs before it."""
+        places = [
+            k for k in self.outer(("+", "-")) if not k or self.tokens[k - 1].text not in "*/:^"
+        ]
+        signs = ""
+        for span, place in zip(self.cut(places), [*places, None], strict=True):
+            if span.tokens:
+                yield signs, span
+                signs = ""
+            elif place is None:
+                self.fail("The formula needs a term here.", self.stop)
+            signs += "" if place is None else self.tokens[place].text
+
+    def sum(self) -> list[Summand]:
+        return [(signs or "+", span.text) for signs, span in self.summands()]
 
 
-def _spans(text: str, start: int, stop: int) -> list[tuple[str, int, int]]:
-    cuts = [(place, mark) for place, mark in _outer_marks(text, start, stop) if mark in "+-"]
-    spans, sign = [], "+"
-    for place, mark in [*cuts, (stop, "")]:
-        if text[start:place].strip():
-            spans.append((sign, start, place))
-            sign = mark
-        elif mark:
-            sign = "+" if sign == mark else "-"
-        else:
-            syntax_error(text, place, "The formula needs a term here.")
-        start = place + 1
-    return spans
+def outline(formula: str, instruments: Instruments = "refused", effects: bool = False) -> Outline:
+    """Return the signed summands of each part of `y ~ w + [d ~ z] | a + b`.
 
-
-def _terms(text: str, start: int, stop: int) -> list[Term]:
-    return [
-        (sign, " ".join(text[a:b].splitlines()).strip()) for sign, a, b in _spans(text, start, stop)
-    ]
-
-
-def _check_text(formula: Any) -> None:
+    The parts are "endog" (y), "exog" (w) and, where the formula has them, "endogenous" (d),
+    "instrument" (z) and "absorb" (a + b).
+    """
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be text, such as 'y ~ x'; got {type(formula).__name__}.")
-
-
-def _is_bracket(text: str, start: int, stop: int) -> bool:
-    return text[start:stop].lstrip().startswith("[")
-
-
-def parse(formula: str) -> tuple[list[Term], list[Term]]:
-    """Return the signed terms on the left and on the right of the tilde."""
-    _check_text(formula)
-    tilde = _sides(formula, 0, len(formula), "y ~ x")
-    for _, start, stop in _spans(formula, tilde + 1, len(formula)):
-        if _is_bracket(formula, start, stop):
-            syntax_error(formula, formula.index("[", start), "Instruments in [...] need IVModel.")
-    return _terms(formula, 0, tilde), _terms(formula, tilde + 1, len(formula))
-
-
-def parse_iv(formula: str) -> tuple[list[Term], list[Term], list[Term], list[Term]]:
-    """Return the response, exogenous, endogenous and instrument terms of `y ~ w + [d ~ z]`."""
-    _check_text(formula)
-    tilde = _sides(formula, 0, len(formula), "y ~ w + [d ~ z]")
-    exogenous: list[Term] = []
-    endogenous: list[Term] = []
-    instruments: list[Term] = []
-    for sign, start, stop in _spans(formula, tilde + 1, len(formula)):
-        marks = list(_outer_marks(formula, start, stop))
-        if not _is_bracket(formula, start, stop):
-            for (a, mark), (b, _) in zip(marks[::2], marks[1::2], strict=True):
-                if mark == "[" and "~" in formula[a:b]:
-                    syntax_error(formula, a, "A '+' must join the bracket to the other terms.")
-            exogenous.append((sign, _terms(formula, start, stop)[0][1]))
-            continue
-        opening, closing = marks[0][0], marks[1][0]
-        if sign == "-" or endogenous:
-            syntax_error(formula, opening, "Add one bracket with '+', as in '[d1 + d2 ~ z1 + z2]'.")
-        if formula[closing + 1 : stop].strip():
-            syntax_error(formula, closing + 1, "A '+' must join the bracket to the other terms.")
-        inner = _sides(formula, opening + 1, closing, "[d ~ z]")
-        endogenous = _terms(formula, opening + 1, inner)
-        instruments = _terms(formula, inner + 1, closing)
-    if not endogenous:
-        syntax_error(
-            formula,
-            len(formula),
+    whole = _Span(formula, list(tokens(formula)), 0, len(formula))
+    bars, tildes = whole.outer("|"), whole.outer("~")
+    if bars and (len(bars) > 1 or any(tilde > bars[0] for tilde in tildes)):
+        whole.fail(
+            "One '|' may follow the regressors, with the effects after it. Instruments go in a "
+            "bracket, in IVModel: 'y ~ w + [d ~ z] | firm + year'.",
+            whole.tokens[bars[-1]].start,
+        )
+    regression, *absorbed = whole.cut(bars)
+    left, right = regression.sides("y ~ w + [d ~ z]" if instruments == "required" else "y ~ x")
+    parts = {"endog": left.sum(), **_regressors(right, instruments)}
+    if instruments == "required" and "instrument" not in parts:
+        whole.fail(
             "The formula names no instruments: add a bracket such as '[d ~ z1 + z2]', "
             "or use LinearModel.",
+            regression.stop,
         )
-    # A minus in the bracket acts on the bracket alone, as in 'w + [d ~ . - w]'.
-    endogenous, instruments = (
-        [(sign, text) for sign, text in part if sign == "+" or ("+", text) not in exogenous]
-        for part in (endogenous, instruments)
-    )
-    return _terms(formula, 0, tilde), exogenous, endogenous, instruments
+    if absorbed and not effects:
+        whole.fail(
+            "This model cannot absorb the effects after '|', as LinearModel, IVModel and "
+            "GeneralizedLinearModel can. Write C(name) for dummies, or I(a | b) for 'or'.",
+            regression.stop,
+        )
+    return parts | ({"absorb": absorbed[0].sum()} if absorbed else {})
 
 
-def _unquote(match: re.Match[str]) -> str | None:
-    quoted = match.group(1) or match.group(2)
-    if not quoted:
-        return match.group(3)
-    if quoted[0] != "`" and "\\" in quoted:
-        try:
-            return ast.literal_eval(quoted)
-        except (SyntaxError, ValueError):
-            return None
-    return quoted[1:-1]
-
-
-def names(term: str) -> list[str]:
-    """Return every name that a term could look up, quoted or bare."""
-    return [name for match in _NAME.finditer(term) if (name := _unquote(match)) is not None]
-
-
-def variables(term: str) -> list[str]:
-    """Return the names that a term reads without calling them: in C(g), a column C has no part."""
-    read = [m for m in _NAME.finditer(term) if not _OPENING.match(term, m.end())]
-    return [name for match in read if (name := _unquote(match)) is not None]
-
-
-def sole_variable(term: str) -> str | None:
-    """Return the name if the term is one variable and nothing else."""
-    match = _NAME.fullmatch(term)
-    return _unquote(match) if match else None
-
-
-def bare_variables(term: str) -> list[str]:
-    """Return the names that stand as factors, outside any call but Q()."""
-    hidden = list(term)
-    marks = list(_outer_marks(term, 0, len(term)))
-    brackets = [(place, mark) for place, mark in marks if mark not in "+-~"]
-    inner: list[str] = []
-    for (a, mark), (b, _) in zip(brackets[::2], brackets[1::2], strict=True):
-        callee = re.search(r"[\w.]*$", term[:a].rstrip())
-        if callee and callee.group() == "Q":
+def _regressors(side: _Span, instruments: Instruments) -> Outline:
+    parts: Outline = {"exog": []}
+    for signs, span in side.summands():
+        marks = span.outer("[]")
+        pairs = zip(marks[::2], marks[1::2], strict=True)
+        brackets = [(a, b) for a, b in pairs if a == 0 or span.between(a, b).outer("~")]
+        if not brackets:
+            parts["exog"].append((signs or "+", span.text))
             continue
-        if mark == "(" and not (callee and callee.group()):
-            inner += bare_variables(term[a + 1 : b])
-        hidden[a : b + 1] = "." * (b + 1 - a)
-    text = "".join(hidden)
-    found = [_unquote(m) for m in _NAME.finditer(text) if text[m.end() : m.end() + 1] != "."]
-    return [name for name in found if name is not None] + inner
+        opening, closing = brackets[0]
+        place = span.tokens[opening].start
+        if instruments == "refused":
+            span.fail("Instruments in [...] need IVModel.", place)
+        if "-" in signs or "instrument" in parts:
+            span.fail("Add one bracket with '+', as in '[d1 + d2 ~ z1 + z2]'.", place)
+        if opening or closing < len(span.tokens) - 1:
+            place = place if opening else span.tokens[closing].stop
+            span.fail("A '+' must join the bracket to the other terms.", place)
+        left, right = span.between(opening, closing).sides("[d ~ z]")
+        parts |= {"endogenous": left.sum(), "instrument": right.sum()}
+    return parts
 
 
-def calls(term: str) -> list[str]:
-    """Return the functions and methods that a term calls."""
-    return _CALL.findall(re.sub(_QUOTED, "''", term))
-
-
-def width(term: str, levels: Callable[[str], int]) -> int:
-    """Return about how many columns a term expands to, given the levels of each factor."""
-    term = term.strip()
-    outer = list(re.sub(_QUOTED, lambda match: "_" * len(match.group()), term))
-    brackets = [place for place, mark in _outer_marks(term, 0, len(term)) if mark not in "+-~"]
-    for a, b in zip(brackets[::2], brackets[1::2], strict=True):
-        outer[a + 1 : b] = "_" * (b - a - 1)
-    mask = "".join(outer)
-    for operator in (r"[-+]", r"(?<!\*)\*(?!\*)|/", ":"):
-        cuts = [-1, *(match.start() for match in re.finditer(operator, mask)), len(term)]
-        if len(cuts) == 2:
-            continue
-        spans = [(a + 1, b) for a, b in itertools.pairwise(cuts) if a < 0 or mask[a] != "-"]
-        widths = [width(term[a:b], levels) for a, b in spans]
-        if operator == ":":
-            return math.prod(widths)
-        return sum(widths) if operator == "[-+]" else math.prod(w + 1 for w in widths) - 1
-    if power := re.search(r"(?:\*\*|\^)\s*(\d{1,4})$", mask):
-        base = width(term[: power.start()], levels)
-        return sum(math.comb(base, k) for k in range(1, min(int(power[1]), base) + 1))
-    return width(term[1:-1], levels) if re.fullmatch(r"\(_*\)", mask) else levels(term)
+def sole_variable(text: str) -> str | None:
+    """Return the name if the text is one variable, bare or quoted, and nothing else."""
+    if not (match := _VARIABLE.fullmatch(text)):
+        return None
+    if not match[3]:
+        return match[1] or match[2]
+    try:
+        return ast.literal_eval(match[3]) if "\\" in match[3] else match[3][1:-1]
+    except (SyntaxError, ValueError):
+        return None
 
 
 def quote(name: str) -> str:
@@ -222,34 +203,51 @@ def quote(name: str) -> str:
     return "Q({})".format(repr(name).replace("`", r"\x60"))
 
 
-def quote_dotted(term: str, columns: Collection[str]) -> str:
+def _rewritten(text: str, change: Callable[[re.Match[str]], str | None]) -> str:
+    return _TOKEN.sub(lambda match: change(match) or match.group(), text)
+
+
+def quote_dotted(text: str, dotted: Collection[str]) -> str:
     """Quote the columns with a dot in their name, which Python would take for an attribute."""
-    if "." not in term:
-        return term
-    return _DOTTED.sub(lambda m: quote(m.group()) if m.group() in columns else m.group(), term)
+
+    def quoted(match: re.Match[str]) -> str | None:
+        name = match.group()
+        named = name in dotted and name[0].isidentifier() and not text.startswith("(", match.end())
+        return quote(name) if named else None
+
+    return _rewritten(text, quoted) if "." in text else text
 
 
-def expand_dot(term: str, replacement: str) -> str:
+def replace_dot(text: str, replacement: str) -> str:
     """Put `replacement` for each dot that stands for the other columns."""
-    return re.sub(
-        rf"{_QUOTED}|(?<![\w.)\]])\.(?![\w.])",
-        lambda match: replacement if match.group() == "." else match.group(),
-        term,
-    )
+    return _rewritten(text, lambda match: replacement if match.group() == "." else None)
 
 
-def backticks_to_q(term: str) -> str:
-    """Rewrite formulaic's quotes for patsy."""
-    return re.sub(
-        _QUOTED, lambda m: f"Q({m.group()[1:-1]!r})" if m.group()[0] == "`" else m.group(), term
-    )
+def backticks_to_q(text: str) -> str:
+    """Rewrite formulaic's quotes as Python."""
+    return _rewritten(text, lambda m: f"Q({m.group()[1:-1]!r})" if m.group()[0] == "`" else None)
 
 
-def escapes_to_backticks(term: str) -> str:
-    """Rewrite Q() for formulaic where the name has an escape."""
+def escapes_to_backticks(text: str) -> str:
+    """Rewrite Q() for formulaic where the name has an escape or a lone bracket."""
 
     def rewritten(match: re.Match[str]) -> str:
-        name = _unquote(match) if "\\" in (match.group(1) or "") else None
-        return match.group() if name is None or "`" in name else f"`{name}`"
+        name = sole_variable(match.group()) if match[3] else None
+        if name is None or "`" in name:
+            return match.group()
+        balanced = all(name.count(a) == name.count(b) for a, b in ("()", "[]"))
+        return match.group() if balanced and "\\" not in match[3] else f"`{name}`"
 
-    return _NAME.sub(rewritten, term)
+    return _VARIABLE.sub(rewritten, text)
+
+
+# Until models/iv.py, models/mean.py and semiparametric/case_control.py use `outline`.
+Term = Summand
+
+
+def parse(formula: str) -> list[list[Summand]]:
+    return list(outline(formula).values())
+
+
+def variables(text: str) -> list[str]:
+    return [name for m in _VARIABLE.finditer(text) if (name := sole_variable(m.group()))]

@@ -41,11 +41,9 @@ def test_iv_errors_show_the_place(formula, rest):
 
 
 def test_operators_in_quotes_and_numbers_do_not_split_terms():
-    _, exogenous, endogenous, instruments = syntax.parse_iv(
-        "y ~ Q('a + [b ~ c]') + I(1e-3 * x[0]) + [`d ~ e` ~\n z]"
-    )
-    assert exogenous == [("+", "Q('a + [b ~ c]')"), ("+", "I(1e-3 * x[0])")]
-    assert (endogenous, instruments) == ([("+", "`d ~ e`")], [("+", "z")])
+    found = syntax.outline("y ~ Q('a + [b | c]') + I(1e-3 * x[0]) + [`d ~ e` ~\n z]", "required")
+    assert found["exog"] == [("+", "Q('a + [b | c]')"), ("+", "I(1e-3 * x[0])")]
+    assert (found["endogenous"], found["instrument"]) == ([("+", "`d ~ e`")], [("+", "z")])
 
 
 @pytest.mark.parametrize(

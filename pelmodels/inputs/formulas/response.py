@@ -1,0 +1,32 @@
+"""The left side of a formula, which must be numbers."""
+
+import pandas as pd
+
+from pelmodels.exceptions import InputError, listing
+from pelmodels.inputs.dtypes import is_boolean, refuse_numbers_as_text
+from pelmodels.inputs.formulas.factors import Term, factors_of
+
+
+def make_numeric(terms: list[Term], frame: pd.DataFrame) -> None:
+    """Make the columns that stand as responses numeric, in place."""
+    dtypes = dict(frame.dtypes.items())
+    for name in (factor.column for factor in factors_of(terms)):
+        if name is None or name not in dtypes or dtypes[name].kind in "iuf":
+            continue
+        refuse_numbers_as_text(name, frame[name])
+        if not is_boolean(frame[name]):
+            raise InputError(
+                f"The response {name!r} must be numeric or Boolean; got values such as "
+                f"{listing(map(repr, frame[name].dropna().unique().tolist()), 3)}. "
+                "Code it as numbers."
+            )
+        frame[name] = frame[name].astype(object).to_numpy(dtype=float)
+        dtypes[name] = frame[name].dtype
+
+
+def true_column(response: pd.DataFrame) -> pd.DataFrame:
+    """Keep one column of a Boolean expression, which the engines code as two."""
+    first, last = response.columns[0], response.columns[-1]
+    if response.shape[1] == 2 and first.endswith("[False]") and last.endswith("[True]"):
+        return response[[last]].set_axis([last.removesuffix("[True]")], axis=1)
+    return response

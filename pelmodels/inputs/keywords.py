@@ -1,0 +1,78 @@
+"""Hints for names that are misspelt, and for the options that other packages name differently."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Collection, Iterable
+from typing import TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., object])
+
+_CLUSTERS = "For clustered errors, build the model with groups=, as in groups='firm'"
+_SERIES = "For a time series, build the model with bandwidth='auto'"
+_ROBUST = "Errors are robust to heteroskedasticity by default"
+# The option of ours that does the job, which the model must have, and what to write.
+_KEYWORDS = {
+    name: answer
+    for names, answer in {
+        "cluster clusters cluster_entity groups id": ("groups", _CLUSTERS),
+        "cov_kwds cov_config vcov robust": ("groups", f"{_ROBUST}. {_CLUSTERS}. {_SERIES}"),
+        "maxlags": ("bandwidth", _SERIES),
+        "fe fixef entity_effects time_effects": ("absorb", "Write the effects as 'y ~ x | firm'"),
+        "sample_weight aweights pweights": ("weights", "Build the model with weights="),
+        "cov_struct corstr": ("basis", "Build the model with basis=, as in basis='exchangeable'"),
+        "na_action": ("missing", "Build the model with missing='drop' or missing='raise'"),
+    }.items()
+    for name in names.split()
+}
+_COV_TYPES = {
+    **dict.fromkeys(["cluster", "clustered", "crv1", "crv3"], _CLUSTERS),
+    **dict.fromkeys(["hac", "kernel"], _SERIES),
+    **dict.fromkeys(["robust", "hc0", "hc1", "hc2", "hc3", "hetero"], _ROBUST),
+}
+
+
+def near_miss(name: str, names: Iterable[str]) -> str:
+    """Return " Did you mean …?" if one of the names is close, and otherwise nothing."""
+
+    def letters(text: str) -> str:
+        # A byte-order mark that was read as Latin-1 looks like letters.
+        return "".join(filter(str.isalnum, text.removeprefix("ï»¿"))).casefold() or text
+
+    known = {letters(own): own for own in names}
+    near = difflib.get_close_matches(letters(name), known, 1)
+    return f" Did you mean {known[near[0]]!r}?" if near else ""
+
+
+def refuse_unknown(
+    function: str, given: Iterable[str], known: Collection[str], of_model: Collection[str]
+) -> None:
+    """Refuse a keyword that is not `known`; `of_model` has the options of the constructor."""
+    for name in given:
+        if name in known:
+            continue
+        ours, advice = _KEYWORDS.get(name, (name, f"Pass {name}= when you build the model"))
+        hint = f" {advice}." if ours in of_model else near_miss(name, set(known) - {"self"})
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.{hint}")
+
+
+def advice_for_choice(name: str, value: object) -> str:
+    """Return a sentence on what to write for another package's `cov_type`, or nothing."""
+    advice = _COV_TYPES.get(str(value).lower()) if name == "cov_type" else None
+    return f" Leave it out. {advice}." if advice else ""
+
+
+def explaining_keywords(method: F) -> F:
+    """Make a model's constructor or method name our option when it gets another package's."""
+    known = inspect.signature(method).parameters
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in known.values()):
+        return method
+
+    @functools.wraps(method)
+    def checked(self: object, *arguments: object, **options: object) -> object:
+        if options:
+            name = f"{type(self).__name__}.{method.__name__}"
+            refuse_unknown(name, options, known, inspect.signature(type(self).__init__).parameters)
+        return method(self, *arguments, **options)
+
+    return cast(F, checked)
