@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import ClassVar, Generic, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 from typing_extensions import Self
 
 from pelmodels._types import (
@@ -30,9 +29,8 @@ from pelmodels.exceptions import (
 )
 from pelmodels.inference.covariance import COV_TYPES
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import Dataset
 from pelmodels.models import options
-from pelmodels.models.dependence import Dependence
+from pelmodels.models.rows import RowModel
 from pelmodels.moments import smoothing
 from pelmodels.moments.problem import Problem
 from pelmodels.parallel import Runner, numerics
@@ -40,7 +38,6 @@ from pelmodels.penalties import Penalty
 from pelmodels.results.assembly import Request, assemble
 from pelmodels.results.base import wrapped
 from pelmodels.results.moment import MomentResults
-from pelmodels.results.source import MomentSource
 from pelmodels.selection.criteria import CRITERIA
 from pelmodels.selection.doubly import fit_doubly
 from pelmodels.selection.path import fit_path
@@ -65,25 +62,10 @@ _REASONS = {
 R = TypeVar("R", bound=MomentResults)
 
 
-class BaseMomentModel(MomentSource, Generic[R]):
+class BaseMomentModel(RowModel, Generic[R]):
     """A model given by E g(X; θ) = 0. A subclass supplies `_build`."""
 
-    _row_options: ClassVar[tuple[str, ...]] = ("groups", "freq_weights")
     _results_class: ClassVar[type[MomentResults]] = MomentResults
-    _schema: ClassVar[dict[str, str]] = {"bandwidth": "bandwidth", "kernel": "kernel"}
-
-    def __init__(
-        self, dataset: Dataset, dependence: Dependence, param_names: list[str] | None = None
-    ) -> None:
-        super().__init__(dataset, param_names)
-        self.bandwidth, self.kernel = dependence.bandwidth, dependence.kernel
-
-    def _dependence(self, bandwidth: float | None) -> Dependence:
-        return Dependence(self.groups, self.freq_weights, bandwidth, self.kernel)
-
-    def _build(self, centre: bool) -> Problem:
-        """Return the moments of single rows. Columns may be centred only if `centre`."""
-        raise NotImplementedError
 
     def _default_weights(self) -> Array:
         return (np.arange(len(self._param_names)) != self._const_idx).astype(float)
@@ -92,45 +74,39 @@ class BaseMomentModel(MomentSource, Generic[R]):
         """Return the model that a fit from these start values refers to."""
         return self
 
-    def _wrap(self, problem: Problem, bandwidth: float | None) -> Problem:
-        return dataclasses.replace(
-            problem, moments=self._dependence(bandwidth).wrap(problem.moments)
-        )
-
-    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | slice]:
-        index = self._dataset.index
-        rows = pd.RangeIndex(self._dataset.nobs) if index is None else index
-        return self._dependence(bandwidth).units(rows)
-
     def _results(self, request: Request, estimate: Estimate, tuning: Tuning | None = None) -> R:
         results = self._results_class(request.model, *assemble(request, estimate, tuning))
         return cast(R, wrapped(results))
 
-    def _problem(self, centre: bool, bandwidth: float | None) -> Problem:
-        self._require_data("This")
-        return self._wrap(self._build(centre), bandwidth)
-
     def _request(
-        self, method: Method, cov_type: str, weights: Array | None, start_params: ArrayLike | None
+        self,
+        method: Method,
+        cov_type: str | None,
+        weights: Array | None,
+        start_params: ArrayLike | None,
     ) -> Request:
+        """Return what a fit needs; `weights` are those of the penalty, if there is one."""
         self._require_data("A fit")
-        cov_type = checks.choice("cov_type", cov_type, COV_TYPES)
+        if cov_type is not None:
+            cov_type = checks.choice("cov_type", cov_type, COV_TYPES)
         centre = self._const_idx is None or weights is None or weights[self._const_idx] == 0
-        problem = self._build(centre)
+        problem = started = self._build(centre)
         if start_params is not None:
             start = checks.parameter_vector("start_params", start_params, self._param_names)
-            problem.start = problem.params.from_user(start)
-        if not problem.moments.at(problem.start).values.finite():
+            started = dataclasses.replace(problem, start=problem.params.from_user(start))
+        if not started.moments.at(started.start).values.finite():
             raise InputError(
                 "The moments are not finite at the start values, where the mean may be outside "
                 "its range. Pass other start_params."
             )
-        bandwidth = self._choose_bandwidth(problem) if self.bandwidth == "auto" else self.bandwidth
-        problem = self._wrap(problem, bandwidth)
-        if problem.moments.size < 2:
+        bandwidth = self._choose_bandwidth(started) if self.bandwidth == "auto" else self.bandwidth
+        on_rows = weights is None and self._needs_rows(problem)
+        problem = dataclasses.replace(self._wrap(problem, bandwidth, on_rows), start=started.start)
+        if problem.moments.size < 2 and not problem.moments.traits.clusterings:
             raise InputError(
                 f"A fit needs at least 2 independent rows; got {problem.moments.size:.3g}."
             )
+        cov_type = cov_type or self._dependence(bandwidth, on_rows).default_cov_type
         return Request(self, problem, method, cov_type, centre, bandwidth)
 
     def _choose_bandwidth(self, problem: Problem) -> float:
@@ -153,7 +129,7 @@ class BaseMomentModel(MomentSource, Generic[R]):
                 'with moment_alpha="auto" if few parameters are nonzero.'
             )
         if moments.k_moments >= moments.nobs or moments.k_moments > _MOST_UNPENALIZED_MOMENTS:
-            units = "rows" if self.groups is None else "groups"
+            units = "rows" if self.groups is None or moments.traits.clusterings else "groups"
             raise TooLargeError(
                 f"The model has {moments.k_moments} moments for {moments.nobs} {units}. Without a "
                 f"penalty on them there must be fewer moments than {units}, and at most "
@@ -181,7 +157,7 @@ class BaseMomentModel(MomentSource, Generic[R]):
         method: MethodName = "el",
         *,
         start_params: ArrayLike | None = None,
-        cov_type: CovType = "efficient",
+        cov_type: CovType | None = None,
         adjusted: bool = False,
         maxiter: int = 200,
         tol: float = 1e-7,
@@ -252,7 +228,7 @@ class BaseMomentModel(MomentSource, Generic[R]):
         n_jobs: int | None = None,
         progress: bool = False,
         start_params: ArrayLike | None = None,
-        cov_type: CovType = "efficient",
+        cov_type: CovType | None = None,
         adjusted: bool = False,
         maxiter: int = 200,
         tol: float = 1e-7,
