@@ -105,7 +105,8 @@ def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> Mo
     selection = None if tuning is None else _selection(problem, estimate, tuning)
     if selection is not None and selection.on_params.level > 0:
         support = np.flatnonzero((theta != 0) | (selection.weights == 0))
-    labels, counted = model._unit_labels(request.bandwidth)
+    clusters = tuple(int(codes.max()) + 1 for codes in problem.moments.traits.clusterings)
+    labels, counted = model._unit_labels(request.bandwidth, bool(clusters))
     shares, probabilities = state.probabilities[: problem.moments.nobs], np.zeros(len(labels))
     probabilities[counted] = shares / shares.sum() if state.feasible else np.nan
     params, dropped = (
@@ -116,7 +117,7 @@ def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> Mo
         params=params,
         support=support,
         cov_root=np.full((len(support), 1), np.nan),
-        nobs=model._dataset.nobs if model.freq_weights is None else round(model.freq_weights.sum()),
+        nobs=model._nobs(),
         converged=solution.converged,
         method=request.method.divergence.label.lower(),
         adjusted=request.method.adjusted,
@@ -131,7 +132,9 @@ def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> Mo
         candidates=request.candidates,
         used_moments=candidates[reduction.kept[state.dual.active]],
         dropped_moments=[names[j] for j in candidates[dropped]],
-        n_independent=problem.moments.nobs,
+        n_independent=min(clusters, default=problem.moments.nobs),
+        cluster_counts=clusters,
+        absorbed=model._absorbed(params),
         effective_nobs=problem.moments.size,
         selection=selection,
         rsquared=model._rsquared(params),

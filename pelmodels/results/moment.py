@@ -228,7 +228,7 @@ class MomentResults(IntervalResults):
                 )
             changes = influence(fit)
             lengths = (np.linalg.solve(fit.efficient.root, changes.T) ** 2).sum(axis=0)
-        labels, counted = self.model._unit_labels(self.bandwidth)
+        labels, counted = self.model._unit_labels(self.bandwidth, self._record.on_rows)
         table = np.zeros((len(labels), len(self._support) + 2))
         distances = lengths * fit.moments.size / max(changes.shape[1], 1)
         table[counted, :-1] = np.column_stack([changes @ context.matrix.T, distances])
@@ -287,7 +287,16 @@ class MomentResults(IntervalResults):
         family = len(self.params) if names is None else len(positions)
         frame = self._table(alpha, intervals, positions, options)
         layout = summary.Layout(intervals, options.get("calibration"), adjust, family, title)
-        return summary.summary(self, frame, layout, self._record.refitted, self._record.notes)
+        return summary.summary(self, frame, layout, self._record.refitted, self._notes())
+
+    def _notes(self) -> list[str]:
+        """Return what a summary must say, whatever its intervals."""
+        notes = list(self._record.notes)
+        if self.bandwidth:
+            notes.append(
+                f"The moments are averaged over {self.n_independent} whole windows of rows."
+            )
+        return notes
 
     def _model_facts(self) -> tuple[Facts, Facts]:
         """Return a summary's lines on the model, and on its rows."""
@@ -295,10 +304,11 @@ class MomentResults(IntervalResults):
         if model._dataset.dropped:
             rows.append(("Rows dropped:", str(model._dataset.dropped)))
         if "groups" in model._array_names:
-            rows.append(("No. Groups:", str(self.n_independent)))
+            counts = self._record.cluster_counts or [self.n_independent]
+            rows.append(("No. Groups:", " and ".join(map(str, counts))))
         if self.bandwidth is not None:
             rows.append(("Bandwidth:", f"{self.bandwidth:.3g}, {model.kernel}"))
-        return model._facts(), rows
+        return model._facts(), [*rows, *model._row_facts()]
 
     def _fit_facts(self) -> Facts:
         """Return a summary's lines on how well the model fits."""
@@ -350,10 +360,10 @@ class MomentResults(IntervalResults):
     def plot_weights(self, ax: Axes | None = None) -> Figure:
         """Draw the implied probabilities against the sample's own, and return the figure."""
         self.model._require_data("plot_weights")
-        labels, counted = self.model._unit_labels(self.bandwidth)
+        labels, counted = self.model._unit_labels(self.bandwidth, self._record.on_rows)
         rows = np.arange(len(labels))[counted]
         ratios = np.asarray(self.implied_probs)[rows] / self._context.problem.moments.weights
-        unit = "Row" if self.model.groups is None else "Group"
+        unit = "Row" if self.model.groups is None or self._record.on_rows else "Group"
         return plots.weights(rows, ratios, labels, unit, ax)
 
     def plot_moments(

@@ -10,6 +10,7 @@ from pelmodels.divergences import DIVERGENCES
 from pelmodels.inference.context import Context, DoublyContext
 from pelmodels.moments.problem import Problem
 from pelmodels.penalties import Penalty
+from pelmodels.results.absorbed import Absorbed
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.record import Estimates, Record
 from pelmodels.solvers.objective import State
@@ -67,6 +68,8 @@ class MomentFit(Estimates, kind="moment_fit"):
         The implied probability and the label of each row, cluster or subject.
     kept_test : HypothesisTest or None
         The summary's test, once the data are gone.
+    cluster_counts : tuple of int
+        The number of clusters each way, if the objective took the rows as its units.
     """
 
     method: str
@@ -89,6 +92,12 @@ class MomentFit(Estimates, kind="moment_fit"):
     probabilities: Array | None
     unit_labels: pd.Index | None
     kept_test: HypothesisTest | None = None
+    cluster_counts: tuple[int, ...] = ()
+    absorbed: Absorbed | None = None
+
+    @property
+    def on_rows(self) -> bool:
+        return bool(self.cluster_counts)
 
     def without_rows(self) -> "MomentFit":
         return replace(self, probabilities=None, unit_labels=None)

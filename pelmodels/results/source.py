@@ -11,6 +11,7 @@ from pelmodels.inference.context import Context
 from pelmodels.inputs.model import DataModel
 from pelmodels.moments.problem import Problem
 from pelmodels.reporting.tables import Facts
+from pelmodels.results.absorbed import Absorbed
 
 
 class MomentSource(DataModel):
@@ -22,12 +23,18 @@ class MomentSource(DataModel):
     freq_weights: Array | None = None
     kernel: str | None = None
 
-    def _problem(self, centre: bool, bandwidth: float | None) -> Problem:
+    def _problem(self, centre: bool, bandwidth: float | None, on_rows: bool = False) -> Problem:
         """Return the moments of the independent units."""
         raise NotImplementedError
 
-    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | slice]:
+    def _unit_labels(
+        self, bandwidth: float | None, on_rows: bool = False
+    ) -> tuple[pd.Index, Array | slice]:
         """Return the labels of the independent units, and which of them count."""
+        raise NotImplementedError
+
+    def _nobs(self) -> int:
+        """Return the number of rows that count, with their frequencies."""
         raise NotImplementedError
 
     def _fitting(self, support: Array | None = None) -> AbstractContextManager[None]:
@@ -40,6 +47,13 @@ class MomentSource(DataModel):
 
     def _rsquared(self, params: Array) -> float:
         return math.nan
+
+    def _absorbed(self, params: Array) -> Absorbed | None:
+        return None
+
+    def _row_facts(self) -> Facts:
+        """Return a summary's lines on weights, and on rows that the model itself dropped."""
+        return []
 
     def _facts(self) -> Facts:
         """Return the model's own lines of a summary."""
