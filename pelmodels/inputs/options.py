@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias, TypedDict, TypeVar, cast, get_args, get_t
 from statsmodels.genmod.families import Family
 
 from pelmodels._types import Array, ArrayLike, Column, Kernel
+from pelmodels.inputs.keywords import refuse_unknown
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., object])
@@ -17,6 +18,7 @@ Basis: TypeAlias = Literal["independence", "exchangeable", "ar1"] | Callable[[Ar
 class WeightOptions(TypedDict, total=False):
     """The options of every moment condition model."""
 
+    weights: Column
     freq_weights: Column
 
 
@@ -28,12 +30,19 @@ class DependenceOptions(WeightOptions, total=False):
     kernel: Kernel | None
 
 
-class FormulaOptions(DependenceOptions, total=False):
+class PanelOptions(DependenceOptions, total=False):
+    """Those of a regression that can absorb effects."""
+
+    absorb: Column
+
+
+class FormulaOptions(PanelOptions, total=False):
     """What `from_formula` passes on to one constructor or another."""
 
     family: Family | str | None
     offset: Column
     exposure: Column
+    var_weights: Column
     time: Column
     basis: Basis | Sequence[Basis]
     start_params: ArrayLike | None
@@ -54,10 +63,16 @@ class FormulaOptions(DependenceOptions, total=False):
 _DESCRIPTIONS = {
     "missing": """{"none", "drop", "raise"}
     "drop" leaves out rows with a missing value; otherwise such a value is an error.""",
+    "weights": """array_like, optional
+    Sampling or precision weights, in any unit. They multiply a row's moments, and leave the
+    number of rows as it is; a row with a weight of zero is left out.""",
     "freq_weights": """array_like, optional
     How often each row occurs, or in a `LongitudinalModel` each subject.""",
     "groups": """array_like, optional
-    Cluster labels. Rows may be dependent within a cluster.""",
+    Cluster labels. Rows may be dependent within a cluster. Two columns give two-way clusters.""",
+    "absorb": """array_like, optional
+    Labels, in one column for each factor whose levels have effects of their own. They take the
+    place of the intercept. In a formula: "y ~ x | firm + year".""",
     "bandwidth": """float or "auto", optional
     For a time series in order, smooth the moments over this many lags on each side.""",
     "kernel": """{"truncated", "bartlett"}, optional
@@ -79,9 +94,8 @@ def spelt_out(function: F) -> F:
 
     @functools.wraps(function)
     def checked(*arguments: object, **options: object) -> object:
-        if unknown := [name for name in options if name not in signature.parameters]:
-            name = function.__qualname__
-            raise TypeError(f"{name}() got an unexpected keyword argument {unknown[0]!r}")
+        known = signature.parameters
+        refuse_unknown(function.__qualname__, options, known, known)
         return function(*arguments, **options)
 
     vars(checked)["__signature__"] = signature

@@ -1,102 +1,155 @@
-"""How the rows depend on each other: frequency weights, clusters and smoothing."""
+"""How the rows depend on each other: weights, absorbed effects, clusters and smoothing."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pelmodels._types import ALL, Array
-from pelmodels.exceptions import InputError, listing
-from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import Dataset, gather
-from pelmodels.inputs.options import DependenceOptions
+from pelmodels.inputs.dataset import Dataset
 from pelmodels.moments import smoothing
+from pelmodels.moments.absorbed import absorbed
 from pelmodels.moments.base import Moments
-from pelmodels.moments.rows import Clustered
+from pelmodels.moments.effects import Effects, Factors
+from pelmodels.moments.rows import Clustered, design_effect
+
+# The arrays whose product multiplies a row's moments.
+WEIGHTS = ("weights", "var_weights", "trials")
+
+
+class Levels(NamedTuple):
+    """A column of labels, as positions among its distinct values."""
+
+    codes: Array
+    labels: pd.Index
+
+
+def levels(column: Array) -> Levels:
+    """Number the levels in the order of their labels, so that the order of rows is immaterial."""
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(column)
+    return Levels(codes, pd.Index(labels).infer_objects())
+
+
+def levels_by_column(labels: Array | None, rows: Array | slice = ALL) -> tuple[Levels, ...]:
+    """Number the levels of each column of labels, among some rows."""
+    if labels is None:
+        return ()
+    return tuple(levels(column[rows]) for column in labels.reshape(len(labels), -1).T)
+
+
+def combined_weights(dataset: Dataset) -> Array | None:
+    """Return the product of the weights that multiply the moments, if there are any."""
+    given = [dataset.arrays[name] for name in WEIGHTS if name in dataset.arrays]
+    return np.prod(given, axis=0) if given else None
 
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """The options of `DependenceOptions`, checked. A fit puts a number in place of "auto"."""
+    """The shared options in the form that a fit needs.
 
-    groups: Array | None = None
-    freq_weights: Array | None = None
-    bandwidth: float | Literal["auto"] | None = None
-    kernel: str | None = None
+    Attributes
+    ----------
+    counts : ndarray or None
+        How often each row counts: its frequency, or zero if it has no weight.
+    scale : ndarray or None
+        The weights that multiply the moments, with a mean of one.
+    clusters, factors : tuple of Levels
+        Each way of clustering the rows that count, and each absorbed factor.
+    bandwidth : float, "auto" or None
+        A fit puts a number in place of "auto".
+    on_rows : bool
+        Whether the objective takes rows as its units, and leaves the clusters to inference.
+    """
 
-    def wrap(self, moments: Moments) -> Moments:
-        """Return the moments of the independent units, from those of single rows."""
-        if (counts := self.freq_weights) is not None:
-            moments = moments.take(np.flatnonzero(counts), counts[counts > 0])
-        if self.groups is not None:
-            moments = Clustered(moments, group_codes(self.groups[self._counted])[0])
-        if self.kernel is not None:
-            moments = smoothing.smoothed(moments, self.kernel, float(self.bandwidth or 0))
-        return moments
+    nobs: int
+    counts: Array | None
+    scale: Array | None
+    clusters: tuple[Levels, ...]
+    factors: tuple[Levels, ...]
+    effects: Effects | None
+    bandwidth: float | Literal["auto"] | None
+    kernel: str | None
+    on_rows: bool
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, bandwidth: float | Literal["auto"] | None, kernel: str | None
+    ) -> "Dependence":
+        """Derive it from checked inputs."""
+        counts, scale = dataset.arrays.get("freq_weights"), combined_weights(dataset)
+        if scale is not None:
+            # In a time series, a row without weight keeps its place.
+            if kernel is None and not scale.all():
+                counts = (scale > 0) * (1.0 if counts is None else counts)
+            scale = scale / np.average(scale, weights=counts)
+        counted = ALL if counts is None else counts > 0
+        clusters = levels_by_column(dataset.arrays.get("groups"), counted)
+        factors, effects = levels_by_column(dataset.arrays.get("absorb")), None
+        if factors:
+            weights = _product(counts, scale)
+            weights = np.ones(dataset.nobs) if weights is None else weights
+            effects = Effects(Factors([factor.codes for factor in factors]), weights)
+        nobs = dataset.nobs if counts is None else round(counts.sum())
+        two_way = len(clusters) > 1
+        return cls(nobs, counts, scale, clusters, factors, effects, bandwidth, kernel, two_way)
 
     @property
-    def _counted(self) -> Array | slice:
-        return ALL if self.freq_weights is None else self.freq_weights > 0
+    def row_weights(self) -> Array | None:
+        """The weight of each row in a mean."""
+        return _product(self.counts, self.scale)
+
+    @property
+    def counted(self) -> Array | slice:
+        """The rows that take part."""
+        return ALL if self.counts is None else self.counts > 0
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters; the smaller, if there are two."""
+        return min((len(way.labels) for way in self.clusters), default=None)
+
+    @property
+    def default_cov_type(self) -> Literal["efficient", "jackknife"]:
+        """Weights and effects raise the leverage, and a fit on rows ignores the clusters."""
+        plain = self.scale is None and self.effects is None and not self.on_rows
+        return "efficient" if plain else "jackknife"
+
+    def needs_rows(self, k_moments: int) -> bool:
+        """Whether the clusters' sums cannot carry so many moments without a penalty."""
+        return self.on_rows or 1 < (self.n_clusters or 0) <= k_moments
+
+    def wrap(self, moments: Moments, start: Array) -> Moments:
+        """Return the moments of the objective's units, from those of single rows."""
+        if self.scale is not None:
+            moments = moments.weighted(self.scale)
+        if self.counts is not None:
+            moments = moments.take(np.flatnonzero(self.counts), self.counts[self.counted])
+        if self.effects is not None:
+            moments = absorbed(moments, self.effects)
+        if self.kernel is not None:
+            return smoothing.smoothed(moments, self.kernel, float(self.bandwidth or 0))
+        codes = tuple(way.codes for way in self.clusters)
+        if codes and not self.on_rows:
+            return Clustered(moments, codes[0])
+        ratio = 1.0 if self.effects is None else self.nobs / max(self.nobs - self.effects.rank, 1)
+        if len(codes) > 1:
+            # Selection sees the clusters only through this.
+            ratio = max(ratio, design_effect(moments.at(start), codes))
+        return moments.dependent(ratio, codes) if codes or self.factors else moments
 
     def units(self, rows: pd.Index) -> tuple[pd.Index, Array | slice]:
-        """Return the labels of the independent units, and which of them count."""
-        if self.groups is not None:
-            return group_codes(self.groups[self._counted])[1], ALL
+        """Return the labels of the objective's units, and which of them count."""
+        if self.clusters and not self.on_rows:
+            return self.clusters[0].labels, ALL
         if self.kernel is not None:
             lags = len(smoothing.kernel_weights(self.kernel, float(self.bandwidth or 0))) // 2
             return rows[lags : len(rows) - lags], ALL
-        return rows, self._counted
+        return rows, self.counted
 
 
-def read_rows(
-    missing: str,
-    options: DependenceOptions,
-    matrices: Mapping[str, object],
-    vectors: Mapping[str, object] | None = None,
-    labels: Mapping[str, object] | None = None,
-) -> tuple[Dataset, Dependence]:
-    """Convert a model's own inputs, as `gather` takes them, together with the shared options."""
-    dataset = gather(
-        matrices,
-        {**(vectors or {}), "freq_weights": options.get("freq_weights")},
-        {"groups": options.get("groups"), **(labels or {})},
-        missing=missing,
-    )
-    groups, counts = dataset.arrays.get("groups"), dataset.arrays.get("freq_weights")
-    if counts is not None:
-        wrong = counts[(counts < 0) | (np.abs(counts - np.round(counts)) > 1e-8)]
-        if wrong.size or not counts.any():
-            raise InputError(
-                "freq_weights must say how often each row occurs, as whole numbers of at least 0 "
-                f"that are not all 0; got {listing(wrong if wrong.size else counts, 3)}."
-            )
-    bandwidth, given = options.get("bandwidth"), options.get("kernel")
-    if bandwidth is None and given is None:
-        return dataset, Dependence(groups, counts)
-    for other in ("groups", "freq_weights"):
-        if other in dataset.arrays:
-            raise InputError(
-                f"bandwidth and kernel smooth one time series, and cannot be combined with {other}."
-            )
-    kernel = checks.choice("kernel", "truncated" if given is None else given, smoothing.KERNELS)
-    if bandwidth is None or isinstance(bandwidth, str):
-        checks.choice("bandwidth, if not a number,", bandwidth or "auto", ["auto"])
-        return dataset, Dependence(bandwidth="auto", kernel=kernel)
-    bandwidth = checks.number("bandwidth", bandwidth, inclusive=True)
-    if 4 * bandwidth >= dataset.nobs:
-        raise InputError(
-            "bandwidth counts lags on each side, and must be under a quarter of the "
-            f"{dataset.nobs} rows; got {bandwidth:g}."
-        )
-    return dataset, Dependence(bandwidth=bandwidth, kernel=kernel)
-
-
-def group_codes(groups: Array) -> tuple[Array, pd.Index]:
-    """Number the groups in the order of their labels, so that the order of rows is immaterial."""
-    try:
-        codes, labels = pd.factorize(groups, sort=True)
-    except TypeError:
-        codes, labels = pd.factorize(groups)
-    return codes, pd.Index(labels)
+def _product(first: Array | None, second: Array | None) -> Array | None:
+    return second if first is None else first if second is None else first * second

@@ -1,28 +1,22 @@
 """Linear regression with instruments."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, ClassVar
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
-from typing_extensions import Self, Unpack
+from typing_extensions import Unpack
 
 from pelmodels._types import Array, ArrayLike, Missing
 from pelmodels.exceptions import (
-    FormulaError,
     IdentificationError,
-    SpecificationWarning,
     listing,
-    warn,
 )
 from pelmodels.inference.context import Context
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import constant_column
-from pelmodels.inputs.formulas import syntax
-from pelmodels.inputs.formulas.evaluation import Evaluated
-from pelmodels.inputs.options import DependenceOptions, takes_options
-from pelmodels.models.dependence import read_rows
-from pelmodels.models.regression import RegressionModel
+from pelmodels.inputs.options import PanelOptions, takes_options
+from pelmodels.models.absorbing import AbsorbingModel
+from pelmodels.models.rows import read_rows
 from pelmodels.moments.index import IndexMoments
 from pelmodels.moments.problem import Problem, standardised
 from pelmodels.moments.values import generic_numbers
@@ -52,7 +46,7 @@ def _equal_columns(exog: Array, instrument: Array) -> Array:
 
 
 @takes_options
-class IVModel(RegressionModel[IVResults]):
+class IVModel(AbsorbingModel[IVResults]):
     """Linear regression with instruments, from the moments z (y − x′θ).
 
     A formula puts the endogenous regressors and their instruments in a bracket:
@@ -81,6 +75,7 @@ class IVModel(RegressionModel[IVResults]):
     """
 
     _results_class = IVResults
+    _instruments = "required"
     _schema: ClassVar[dict[str, str]] = {"owners": "_owners"}
     instrument: Array
 
@@ -91,11 +86,12 @@ class IVModel(RegressionModel[IVResults]):
         instrument: ArrayLike,
         *,
         missing: Missing = "none",
-        **options: Unpack[DependenceOptions],
+        **options: Unpack[PanelOptions],
     ) -> None:
         checks.given(endog=endog, exog=exog, instrument=instrument)
         matrices = {"exog": exog, "instrument": instrument}
         super().__init__(*read_rows(missing, options, matrices, {"endog": endog}))
+        self._drop_uninformative()
         self._owners = _equal_columns(self.exog, self.instrument)
         # A sparse model may have too few instruments, but a constant is never endogenous.
         forgotten = self._const_idx is not None and constant_column(self.instrument) is None
@@ -124,45 +120,16 @@ class IVModel(RegressionModel[IVResults]):
             raise self._too_few()
         super()._check_counts(problem)
 
-    @classmethod
-    def _formula_parts(cls, formula: str) -> Mapping[str, list[syntax.Term]]:
-        response, exogenous, endogenous, instruments = syntax.parse_iv(formula)
-        # The intercept is settled outside the bracket.
-        endogenous, instruments = (
-            [t for t in part if not t[1].isdigit()] for part in (endogenous, instruments)
-        )
-        if not endogenous or not instruments:
-            raise FormulaError(
-                "The bracket needs a regressor and an instrument, as in '[d ~ z]'; got "
-                f"{formula!r}."
-            )
-        if both := [text for sign, text in endogenous if sign == "+" and (sign, text) in exogenous]:
-            raise FormulaError(
-                f"{listing(both)} stands both inside the bracket, as endogenous, and outside it, "
-                "as exogenous. Keep one of the two."
-            )
-        if own := [
-            text for sign, text in endogenous if sign == "+" and (sign, text) in instruments
-        ]:
-            warn(
-                f"{listing(own)} is its own instrument, so it is treated as exogenous.",
-                SpecificationWarning,
-            )
-        return {
-            "endog": response,
-            "exog": exogenous + endogenous,
-            "instrument": exogenous + instruments,
-        }
-
-    @classmethod
-    def _from_evaluated(cls, evaluated: Evaluated, options: dict[str, Any]) -> Self:
-        del evaluated.designs["instrument"]
-        return super()._from_evaluated(evaluated, options)
+    @cached_property
+    def _swept_instrument(self) -> Array:
+        return self._swept(self.instrument)
 
     def _build(self, centre: bool) -> Problem:
         y, design, _, unit, start, coordinates = self._index_parts(centre)
-        constant = constant_column(self.instrument) if centre else None
-        instruments, multipliers = standardised(self.instrument, constant, self.freq_weights)
+        constant = constant_column(self._swept_instrument) if centre else None
+        instruments, multipliers = standardised(
+            self._swept_instrument, constant, self._rows.row_weights
+        )
         stage = partial(
             first_stage, included=np.isin(np.arange(instruments.shape[1]), self._owners)
         )
@@ -171,9 +138,10 @@ class IVModel(RegressionModel[IVResults]):
 
     def _first_stage_problem(self, k: int, columns: Array, bandwidth: float | None) -> Problem:
         """Return one regressor's regression on some instruments, with this model's dependence."""
-        constant = constant_column(self.instrument[:, columns])
-        design, coordinates = standardised(self.instrument[:, columns], constant, self.freq_weights)
-        response = self.exog[:, k] - (0 if constant is None else self.exog[:, k].mean())
+        instruments, regressor = self._swept_instrument[:, columns], self._swept_exog[:, k]
+        constant = constant_column(instruments)
+        design, coordinates = standardised(instruments, constant, self._rows.row_weights)
+        response = regressor - (0 if constant is None else regressor.mean())
         moments = IndexMoments(response, design, design, 1.0, owners=np.arange(len(columns)))
         problem = Problem(moments, np.zeros(len(columns)), coordinates, coordinates, [])
-        return self._wrap(problem, bandwidth)
+        return self._wrap(problem, bandwidth, self._needs_rows(problem))

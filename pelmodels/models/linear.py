@@ -8,18 +8,18 @@ from pelmodels._types import (
 )
 from pelmodels.inputs import checks
 from pelmodels.inputs.options import (
-    DependenceOptions,
+    PanelOptions,
     takes_options,
 )
-from pelmodels.models.dependence import read_rows
-from pelmodels.models.regression import RegressionModel
+from pelmodels.models.absorbing import AbsorbingModel
+from pelmodels.models.rows import read_rows
 from pelmodels.results.regression import RegressionResults
 
 __all__ = ["LinearModel"]
 
 
 @takes_options
-class LinearModel(RegressionModel[RegressionResults]):
+class LinearModel(AbsorbingModel[RegressionResults]):
     """Linear regression, from the moments x (y − x′θ).
 
     Without a penalty the estimates are least squares and the standard errors HC0.
@@ -47,7 +47,8 @@ class LinearModel(RegressionModel[RegressionResults]):
         exog: ArrayLike,
         *,
         missing: Missing = "none",
-        **options: Unpack[DependenceOptions],
+        **options: Unpack[PanelOptions],
     ) -> None:
         checks.given(endog=endog, exog=exog)
         super().__init__(*read_rows(missing, options, {"exog": exog}, {"endog": endog}))
+        self._drop_uninformative()

@@ -16,15 +16,16 @@ from pelmodels._types import (
     Column,
     Missing,
 )
-from pelmodels.exceptions import InputError
+from pelmodels.exceptions import InputError, TooLargeError
 from pelmodels.inputs import checks
 from pelmodels.inputs.options import (
     Basis,
     WeightOptions,
     takes_options,
 )
-from pelmodels.models.dependence import group_codes, read_rows
+from pelmodels.models.dependence import levels
 from pelmodels.models.regression import RegressionModel
+from pelmodels.models.rows import read_rows
 from pelmodels.moments.longitudinal import LongitudinalMoments
 from pelmodels.moments.problem import Problem
 from pelmodels.results.regression import RegressionResults
@@ -74,7 +75,7 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
     2.0
     """
 
-    _row_options = ("groups", "time", "freq_weights", "offset", "exposure")
+    _row_options = (*RegressionModel._row_options, "time", "offset", "exposure")
     _redundancy_expected = True
     _schema: ClassVar[dict[str, str]] = {"basis": "basis"}
     groups: Array
@@ -100,6 +101,11 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
         vectors = {"endog": endog, "offset": offset, "exposure": exposure}
         labels = {"groups": groups, "time": time}
         super().__init__(*read_rows(missing, {**options}, {"exog": exog}, vectors, labels))
+        if self.groups.ndim > 1:
+            raise InputError(
+                "groups must be one column, with the subject of each row; got "
+                f"{self.groups.shape[1]}. GeneralizedLinearModel takes two-way clusters."
+            )
         self._set_family(family)
         listed: list[Any] = list(basis) if isinstance(basis, list | tuple) and basis else [basis]
         listed = [b if callable(b) else checks.choice("basis", b, _BASES) for b in listed]
@@ -115,14 +121,18 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
                 f"Subject {self.groups[row]} has two visits at time {times[tied[0]]}, so their "
                 'order is unknown. Make time unique within a subject, or use basis="exchangeable".'
             )
-        if self.freq_weights is not None and np.diff(self.freq_weights[order])[same].any():
+        counts = self.freq_weights
+        if (
+            counts is not None
+            and (pd.Series(counts).groupby(self.groups, sort=False).nunique() > 1).any()
+        ):
             raise InputError(
                 "freq_weights counts subjects, so it must be the same in all rows of one."
             )
 
     def _visits(self) -> tuple[Array, Array, Array]:
-        """Return the order that sorts the rows, and the subject and time of each sorted row."""
-        subjects, _ = group_codes(self.groups)
+        """Return the order of the rows that count, and the subject and time of each of them."""
+        subjects = levels(self.groups).codes
         if self.time is None:
             times = pd.Series(subjects).groupby(subjects).cumcount().to_numpy()
         else:
@@ -133,7 +143,9 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
                     f"{times[0]!r}, which would be sorted by its spelling."
                 )
         order = np.lexsort((pd.factorize(times, sort=True)[0], subjects))
-        return order, subjects[order], times[order]
+        if (counts := self._rows.counts) is not None:
+            order = order[counts[order] > 0]
+        return order, levels(subjects[order]).codes, times[order]
 
     def _matrices(self, subjects: Array, times: Array) -> dict[str, Any]:
         """Return each basis as one block-diagonal matrix, by name.
@@ -177,22 +189,34 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
             self._quasi_family(),
             subjects,
             list(matrices.values()),
+            1.0 if self._rows.scale is None else self._rows.scale[order],
         )
         names = [f"{name} [{basis}]" for basis in matrices for name in self._param_names]
         return Problem(moments, start, coordinates, coordinates, names)
 
-    def _subject_counts(self) -> Array | None:
-        if self.freq_weights is None:
-            return None
-        subjects, labels = group_codes(self.groups)
-        counts = np.zeros(len(labels))
-        counts[subjects] = self.freq_weights
-        return counts
+    def _needs_rows(self, problem: Problem) -> bool:
+        if not super()._needs_rows(problem):
+            return False
+        if self.basis == ["independence"] and self.freq_weights is None:
+            return True
+        if 2 * problem.moments.k_params < len(self.endog) and self.freq_weights is None:
+            raise TooLargeError(
+                f"The model has {problem.moments.k_moments} moments for {problem.moments.nobs} "
+                'groups, which are too few to weight them. Use basis="independence", or if few '
+                'terms matter, call fit_regularized() with moment_alpha="auto".'
+            )
+        return False
 
     def _wrap(self, problem: Problem, bandwidth: float | None, on_rows: bool = False) -> Problem:
-        if (counts := self._subject_counts()) is None:
+        if on_rows:
+            # Under independence a subject's moments are the sums of its visits'.
+            by_visit = dataclasses.replace(problem, moments=super()._build(True).moments)
+            return super()._wrap(by_visit, bandwidth, on_rows)
+        if self.freq_weights is None:
             return problem
-        moments = problem.moments.take(np.flatnonzero(counts), counts[counts > 0])
+        order, subjects, _ = self._visits()
+        counts = self.freq_weights[order[np.diff(subjects, prepend=-1) > 0]]
+        moments = problem.moments.take(np.arange(len(counts)), counts)
         return dataclasses.replace(problem, moments=moments)
 
 

@@ -1,7 +1,5 @@
 """The mean of a variable or a vector."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from typing_extensions import Unpack
 
@@ -11,7 +9,7 @@ from pelmodels.inputs import checks
 from pelmodels.inputs.formulas import syntax
 from pelmodels.inputs.options import DependenceOptions, takes_options
 from pelmodels.models.base import BaseMomentModel
-from pelmodels.models.dependence import read_rows
+from pelmodels.models.rows import read_rows
 from pelmodels.moments.mean import MeanMoments
 from pelmodels.moments.problem import Coordinates, Problem
 from pelmodels.results.moment import MomentResults
@@ -44,23 +42,23 @@ class MeanModel(BaseMomentModel[MomentResults]):
         **options: Unpack[DependenceOptions],
     ) -> None:
         checks.given(endog=endog)
-        dataset, dependence = read_rows(missing, options, {"endog": endog})
-        super().__init__(dataset, dependence, dataset.names["endog"])
+        dataset, smoothing = read_rows(missing, options, {"endog": endog})
+        super().__init__(dataset, smoothing, dataset.names["endog"])
 
     @classmethod
-    def _formula_parts(cls, formula: str) -> Mapping[str, list[syntax.Term]]:
+    def _formula_parts(cls, formula: str) -> syntax.Outline:
         bare = isinstance(formula, str) and "~" not in formula
-        left, right = syntax.parse(f"{formula} ~ 1" if bare else formula)
-        if right != [("+", "1")]:
+        parts = syntax.outline(f"{formula} ~ 1" if bare else formula)
+        if parts["exog"] != [("+", "1")]:
             raise FormulaError(
                 f"The formula of a MeanModel must be like 'a + b ~ 1'; got {formula!r}. "
                 "For regressors, use LinearModel."
             )
-        return {"endog": left}
+        return {"endog": parts["endog"]}
 
     def _build(self, centre: bool) -> Problem:
         data = np.array(self.endog, order="F")
-        start = np.average(data, axis=0, weights=self.freq_weights)
+        start = np.average(data, axis=0, weights=self._rows.row_weights)
         spread = data.std(axis=0)
         units = np.where(np.ptp(data, axis=0) > 0, spread, np.abs(start) + (start == 0))
         identity = Coordinates.scaling(np.ones(len(start)))

@@ -25,7 +25,7 @@ from pelmodels.inputs.options import (
     takes_options,
 )
 from pelmodels.models.base import BaseMomentModel
-from pelmodels.models.dependence import read_rows
+from pelmodels.models.rows import read_rows
 from pelmodels.moments.function import FunctionMoments
 from pelmodels.moments.problem import Coordinates, Problem
 from pelmodels.results.assembly import Request
@@ -164,7 +164,7 @@ class MomentModel(BaseMomentModel[MomentResults]):
         missing : {"none", "drop", "raise"}
             "drop" leaves out the rows of an array, frame or dict that have a missing value in any
             column, used or not, and "raise" refuses them. "none" leaves them to `func`.
-        groups, freq_weights : array_like or str, optional
+        groups, weights, freq_weights : array_like or str, optional
             As for the class, or the name of a column of `data`.
 
         Returns
@@ -234,7 +234,11 @@ class MomentModel(BaseMomentModel[MomentResults]):
         return model
 
     def _request(
-        self, method: Method, cov_type: str, weights: Array | None, start_params: ArrayLike | None
+        self,
+        method: Method,
+        cov_type: str | None,
+        weights: Array | None,
+        start_params: ArrayLike | None,
     ) -> Request:
         model = self
         if start_params is not None:
@@ -255,8 +259,14 @@ class MomentModel(BaseMomentModel[MomentResults]):
             result = self.momcond(start)
         return checked_moments(result, len(self.endog), len(start), self._dataset.index)
 
-    def _unit_labels(self, bandwidth: float | None) -> tuple[pd.Index, Array | slice]:
-        labels, counted = super()._unit_labels(bandwidth)
+    def _nobs(self) -> int:
+        # A series loses the rows that its lags take.
+        return super()._nobs() if self.kernel is None else len(self._moments_at_start()[0])
+
+    def _unit_labels(
+        self, bandwidth: float | None, on_rows: bool = False
+    ) -> tuple[pd.Index, Array | slice]:
+        labels, counted = super()._unit_labels(bandwidth, on_rows)
         # With lags or sums by subject, the rows of the moments are not those of the data.
         if lost := len(self.endog) - len(self._moments_at_start()[0]):
             return pd.RangeIndex(len(labels) - lost), ALL

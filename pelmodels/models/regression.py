@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -14,12 +15,17 @@ from pelmodels._types import (
 )
 from pelmodels.exceptions import InputError, SpecificationWarning, listing, warn
 from pelmodels.models.base import BaseMomentModel
+from pelmodels.models.dependence import combined_weights
 from pelmodels.moments.families import Family, Logistic
 from pelmodels.moments.index import IndexMoments
 from pelmodels.moments.problem import Coordinates, Problem, standardised
 from pelmodels.reporting.tables import Facts
+from pelmodels.results.absorbed import Absorbed
 from pelmodels.results.moment import MomentResults
 from pelmodels.results.regression import RegressionResults
+
+# The columns span a constant if they fit it to within this.
+_SPANS_CONSTANT = 1e-8
 
 
 def _bounds(family: families.Family | None) -> tuple[float, float]:
@@ -86,6 +92,9 @@ class RegressionModel(BaseMomentModel[R]):
         if gaussian and isinstance(self.family.link, families.links.Identity):
             return None
         counts = isinstance(self.family, families.Binomial | families.Poisson)
+        # Weighted shares and rates have a dispersion that depends on the unit of the weights.
+        if counts and combined_weights(self._dataset) is not None:
+            counts = not (self.endog % 1).any()
         # Other links subclass Logit.
         logit = type(self.family.link) is families.links.Logit
         kind = Logistic if logit and isinstance(self.family, families.Binomial) else Family
@@ -96,16 +105,28 @@ class RegressionModel(BaseMomentModel[R]):
             raise InputError(f"exposure must be above 0; got {np.nanmin(exposure):g}.")
         return (0.0 if offset is None else offset) + (0.0 if exposure is None else np.log(exposure))
 
+    def _swept(self, columns: Array) -> Array:
+        """Return columns without any absorbed effects; zero where those span them."""
+        return columns
+
+    @cached_property
+    def _swept_exog(self) -> Array:
+        return self._swept(self.exog)
+
+    @cached_property
+    def _swept_response(self) -> Array:
+        return self._swept(self.endog - self._total_offset(self.offset, self.exposure))
+
     def _index_parts(
         self, centre: bool
     ) -> tuple[Array, Array, Array | float, float, Array, Coordinates]:
         """Return y, the standardised design, the offset, the index's unit, a start and the map."""
         constant = self._const_idx if centre else None
-        design, coordinates = standardised(self.exog, constant, self.freq_weights)
+        design, coordinates = standardised(self._swept_exog, constant, self._rows.row_weights)
         y, offset = self.endog, self._total_offset(self.offset, self.exposure)
         start = np.zeros(design.shape[1])
         if self._quasi_family() is None:
-            y = y - offset
+            y = self._swept_response
             if constant is not None:
                 coordinates.offset[constant] = y.mean() / self.exog[0, constant]
                 y = y - y.mean()
@@ -118,10 +139,10 @@ class RegressionModel(BaseMomentModel[R]):
                 coordinates,
             )
         assert self.family is not None
-        link, mean = self.family.link, np.average(y, weights=self.freq_weights)
+        link, mean = self.family.link, np.average(y, weights=self._rows.row_weights)
         if self._const_idx is not None:
             start[self._const_idx] = (link(mean) - np.mean(offset)) / design[0, self._const_idx]
-        elif 2 * design.shape[1] < len(design):
+        elif self._rows.effects is None and 2 * design.shape[1] < len(design):
             start = np.linalg.lstsq(design, link(np.full(len(y), mean)) - offset, rcond=None)[0]
         return y, design, offset, float(y.std() * abs(link.deriv(mean))) or 1.0, start, coordinates
 
@@ -144,10 +165,19 @@ class RegressionModel(BaseMomentModel[R]):
     def _rsquared(self, params: Array) -> float:
         if self._quasi_family() is not None:
             return math.nan
-        centre = np.average(self.endog, weights=self.freq_weights) * self.k_constant
-        total = np.average((self.endog - centre) ** 2, weights=self.freq_weights)
-        left = np.average((self.endog - self.predict(params)) ** 2, weights=self.freq_weights)
+        weights, y = self._rows.row_weights, self.endog
+        centre = np.average(y, weights=weights) if self._spans_constant(params != 0) else 0.0
+        total = np.average((y - centre) ** 2, weights=weights)
+        left = np.average((self._swept_response - self._swept_exog @ params) ** 2, weights=weights)
         return float(1 - left / total) if total else math.nan
+
+    def _spans_constant(self, used: Array) -> bool:
+        """Whether the model has an intercept in effect, as all the dummies of a factor are."""
+        if self.k_constant or self._rows.effects is not None:
+            return True
+        columns = standardised(self.exog[:, used], None, None)[0]
+        fitted = columns @ np.linalg.lstsq(columns, np.ones(len(columns)), rcond=None)[0]
+        return bool(np.abs(fitted - 1).max() < _SPANS_CONSTANT)
 
     def _facts(self) -> Facts:
         if (family := self.family) is None:
@@ -161,11 +191,18 @@ class RegressionModel(BaseMomentModel[R]):
         exog: ArrayLike | None,
         offset: Column,
         exposure: Column,
+        absorb: Column,
+        absorbed: Absorbed | None,
     ) -> Array:
         """Return the linear index of a design matrix that was made from `exog`."""
-        columns: dict[str, Any] = {"offset": offset, "exposure": exposure}
-        for name, given in columns.items():
-            value = columns[name] = self._new_column(name, given, exog)
+        if absorb is not None and absorbed is None:
+            raise InputError("absorb was given, but the model has no absorbed effects.")
+        columns = {
+            "offset": self._new_column("offset", offset, exog),
+            "exposure": self._new_column("exposure", exposure, exog),
+            "absorb": None if absorbed is None else self._new_labels("absorb", absorb, exog),
+        }
+        for name, value in columns.items():
             if value is None and name in self._array_names:
                 raise InputError(
                     f"The model was fitted with {name}; pass {name}= for the new rows."
@@ -174,7 +211,10 @@ class RegressionModel(BaseMomentModel[R]):
                 raise InputError(
                     f"{name} has {len(value)} values, but exog has {len(matrix)} rows."
                 )
-        return matrix @ np.asarray(params, dtype=float) + self._total_offset(**columns)
+        index = matrix @ np.asarray(params, dtype=float)
+        if absorbed is not None and columns["absorb"] is not None:
+            index += absorbed.of_rows(columns["absorb"])
+        return index + self._total_offset(columns["offset"], columns["exposure"])
 
     def predict(
         self,
@@ -183,6 +223,7 @@ class RegressionModel(BaseMomentModel[R]):
         *,
         offset: Column = None,
         exposure: Column = None,
+        absorb: Column = None,
     ) -> Array:
         """Return the mean of the response.
 
@@ -191,14 +232,17 @@ class RegressionModel(BaseMomentModel[R]):
         params : array_like
         exog : array_like, optional
             A design matrix; by default the model's own.
-        offset, exposure : array_like, optional
+        offset, exposure, absorb : array_like, optional
             Needed for new rows if the model has them.
 
         Returns
         -------
         ndarray
         """
-        index = self._index(
-            params, self._new_exog(exog, transform=False)[0], exog, offset, exposure
-        )
+        matrix = self._new_exog(exog, transform=False)[0]
+        absorbed = None
+        if "absorb" in self._array_names:
+            self._require_data("Finding the effects for these params")
+            absorbed = self._absorbed(np.asarray(params, dtype=float))
+        index = self._index(params, matrix, exog, offset, exposure, absorb, absorbed)
         return index if self.family is None else self.family.link.inverse(index)

@@ -12,7 +12,7 @@ from pelmodels._types import Array
 from pelmodels.exceptions import InputError, SpecificationWarning, listing, warn
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import Dataset, gather
-from pelmodels.models.units import WEIGHTS, Dependence, combined_weights
+from pelmodels.models.dependence import WEIGHTS, Dependence, combined_weights
 from pelmodels.moments import smoothing
 from pelmodels.moments.problem import Problem
 from pelmodels.reporting.tables import Facts

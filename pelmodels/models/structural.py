@@ -22,7 +22,7 @@ from pelmodels.inputs.options import (
     takes_options,
 )
 from pelmodels.models.base import BaseMomentModel
-from pelmodels.models.dependence import read_rows
+from pelmodels.models.rows import read_rows
 from pelmodels.moments.covariance import CovarianceStructure
 from pelmodels.moments.mean import StructureMoments
 from pelmodels.moments.problem import Coordinates, Problem
@@ -209,8 +209,8 @@ class StructuralModel(BaseMomentModel[MomentResults]):
             )
 
     def _build(self, centre: bool) -> Problem:
-        data = self.endog - np.average(self.endog, axis=0, weights=self.freq_weights)
-        spreads = np.sqrt(np.average(data**2, axis=0, weights=self.freq_weights))
+        data = self.endog - np.average(self.endog, axis=0, weights=self._rows.row_weights)
+        spreads = np.sqrt(np.average(data**2, axis=0, weights=self._rows.row_weights))
         spreads[spreads == 0] = 1
         data = data / spreads
         structure, scales, start = self._structure(spreads, data.T @ data / len(data))

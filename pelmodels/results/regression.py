@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pelmodels._types import ArrayLike, Column, Vector
+from pelmodels.exceptions import InferenceWarning, warn
+from pelmodels.inference.context import Context
 from pelmodels.reporting.tables import Facts
 from pelmodels.results.moment import MomentResults
+from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.prediction import Prediction
+from pelmodels.results.source import MomentSource
 
 __all__ = ["RegressionResults"]
 
@@ -19,18 +23,46 @@ class RegressionResults(MomentResults):
 
     model: Any
 
+    def __init__(
+        self, model: MomentSource, record: MomentFit, context: Context | None = None
+    ) -> None:
+        super().__init__(model, record, context)
+        if record.absorbed is not None:
+            self.df_resid -= record.absorbed.rank
+
     @property
     def rsquared(self) -> float:
         """One less the residual sum of squares over the total; NaN unless the model is linear."""
         return self._record.rsquared
 
+    @property
+    def rsquared_within(self) -> float:
+        """The same for what absorbed effects leave; NaN without them."""
+        absorbed = self._record.absorbed
+        return math.nan if absorbed is None else absorbed.rsquared_within
+
+    @property
+    def effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects of each factor, by level, on the scale of the linear index.
+
+        The first factor takes the intercept, and the others have a mean of zero over the rows.
+        Levels that no chain of shared rows connects cannot be compared.
+        """
+        absorbed = self._record.absorbed
+        return {} if absorbed is None else {str(e.name): e.copy() for e in absorbed.effects}
+
+    def _model_facts(self) -> tuple[Facts, Facts]:
+        model, rows = super()._model_facts()
+        return [*model, *(("Absorbed:", f"{k} ({len(v)})") for k, v in self.effects.items())], rows
+
     def _fit_facts(self) -> Facts:
-        return [] if math.isnan(self.rsquared) else [("R-squared:", f"{self.rsquared:.3f}")]
+        values = {"R-squared:": self.rsquared, "Within R-squared:": self.rsquared_within}
+        return [(name, f"{value:.3f}") for name, value in values.items() if not math.isnan(value)]
 
     @property
     def fittedvalues(self) -> Vector:
         """The fitted mean of each row, offset included."""
-        return None if self.model.endog is None else self.model.predict(self.params)
+        return None if self.model.endog is None else np.asarray(self.predict())
 
     @property
     def resid(self) -> Vector:
@@ -44,6 +76,7 @@ class RegressionResults(MomentResults):
         *,
         offset: Column = None,
         exposure: Column = None,
+        absorb: Column = None,
     ) -> Vector:
         """Return the mean of the response.
 
@@ -53,15 +86,18 @@ class RegressionResults(MomentResults):
             New rows; by default those of the fit. A row with a missing value gets NaN.
         transform : bool
             Pass `exog` through the formula, if the model has one.
-        offset, exposure : array_like, optional
+        offset, exposure, absorb : array_like, optional
             Needed for new rows if the model has them, unless a formula took them from a column.
+            A row of an absorbed level that was dropped gets NaN.
 
         Returns
         -------
         Series or ndarray
         """
         matrix, labels = self.model._new_exog(exog, transform)
-        index = self.model._index(self.params, matrix, exog, offset, exposure)
+        index = self.model._index(
+            self.params, matrix, exog, offset, exposure, absorb, self._record.absorbed
+        )
         mean = index if self.model.family is None else self.model.family.link.inverse(index)
         return mean if labels is None else pd.Series(mean, labels)
 
@@ -72,15 +108,25 @@ class RegressionResults(MomentResults):
         *,
         offset: Column = None,
         exposure: Column = None,
+        absorb: Column = None,
     ) -> Prediction:
         """Return predicted means with standard errors, which take the selection as given.
 
-        The arguments are those of `predict`.
+        The arguments are those of `predict`. With absorbed effects the errors are NaN.
         """
         model = self.model
         matrix, labels = model._new_exog(exog, transform)
-        index = model._index(self.params, matrix, exog, offset, exposure)
+        index = model._index(
+            self.params, matrix, exog, offset, exposure, absorb, self._record.absorbed
+        )
         errors = np.linalg.norm(matrix[:, self._support] @ self._cov_root, axis=1)
+        if self._record.absorbed is not None:
+            errors[:] = np.nan
+            warn(
+                "Absorbed effects have no standard errors, so those of the predictions are NaN. "
+                "For a difference between two rows of one level, use t_test.",
+                InferenceWarning,
+            )
         if model.family is None:
             return Prediction(index, errors, labels)
         return Prediction(

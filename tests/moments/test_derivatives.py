@@ -33,6 +33,9 @@ for name in ("iv", "glm", "structural"):
     MODELS[f"clustered {name}"] = toys.MODELS[name](DATA, groups="subject")
     MODELS[f"smoothed {name}"] = toys.MODELS[name](DATA, bandwidth=2)
     MODELS[f"weighted {name}"] = toys.MODELS[name](DATA, freq_weights="count")
+for name in ("glm", "structural", "longitudinal"):
+    MODELS[f"scaled {name}"] = toys.MODELS[name](DATA, weights="positive")
+MODELS["absorbed"] = toys.MODELS["glm"](DATA, absorb=["subject", "visit"], weights="positive")
 
 
 def near_the_estimate(name):
