@@ -23,6 +23,17 @@ from pelmodels.solvers.terms import PenaltyTerm
 _RESAMPLE_CONTROL = Control(50, 1e-4)
 
 
+def t_cutoff(alpha: float, df: Array) -> Array:
+    """Return the two-sided critical values of t, which is normal where df is infinite."""
+    return np.where(np.isinf(df), special.ndtri(1 - alpha / 2), special.stdtrit(df, 1 - alpha / 2))
+
+
+def t_pvalue(statistics: Array, df: Array) -> Array:
+    """Return two-sided p-values of t, which is normal where df is infinite."""
+    tails = -np.abs(statistics)
+    return 2 * np.where(np.isinf(df), special.ndtr(tails), special.stdtr(df, tails))
+
+
 class Reference(Protocol):
     def cutoff(self, alpha: float) -> float: ...
 
