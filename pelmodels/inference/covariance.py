@@ -3,17 +3,22 @@
 import numpy as np
 
 from pelmodels._types import ALL, Array
+from pelmodels.inference.jackknife import clustered_root, equations
+from pelmodels.inference.leave_out import Equations, active_point
 from pelmodels.inference.selected import Efficient, Selected
+from pelmodels.inference.units import partitions
 from pelmodels.moments.values import Values
 from pelmodels.solvers.linalg import cholesky, solve
 
-COV_TYPES = ("efficient", "implied", "misspecified")
+COV_TYPES = ("efficient", "implied", "misspecified", "jackknife")
 
 
 def covariance_root(fit: Selected, cov_type: str) -> Array:
     """Return the root, with NaN if the moments in use do not identify the parameters."""
     state, size = fit.state, fit.moments.size
     root = fit.efficient.root
+    if fit.moments.traits.clusterings and root.size and fit.efficient.identified:
+        return _clustered_sandwich_root(fit, cov_type)
     if cov_type == "efficient" or root.size == 0 or not fit.efficient.identified:
         return root / np.sqrt(size)
     if not state.feasible:
@@ -21,6 +26,16 @@ def covariance_root(fit: Selected, cov_type: str) -> Array:
     if cov_type == "implied":
         return Efficient(state.point, state.probabilities, state.dual.active).root / np.sqrt(size)
     return _sandwich_root(fit) / np.sqrt(size)
+
+
+def _clustered_sandwich_root(fit: Selected, cov_type: str) -> Array:
+    """Sum the rows' first-order effects within the clusters that the objective does not know."""
+    if cov_type == "efficient":
+        conditions = Equations(active_point(fit).expected(), fit.efficient.sensitivity)
+    else:
+        conditions = equations(fit)
+    effects = [conditions.first_order(way) for way in partitions(fit.moments)]
+    return clustered_root([part.T @ part for part in effects], conditions.root)
 
 
 def _sandwich_root(fit: Selected) -> Array:

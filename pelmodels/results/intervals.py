@@ -56,7 +56,7 @@ class IntervalResults(WaldResults):
     def _context(self) -> Context:
         self.model._require_data("Likelihood-ratio inference")
         record = self._record
-        return record.context(self.model._problem(record.centred, record.bandwidth))
+        return record.context(self.model._problem(record.centred, record.bandwidth, record.on_rows))
 
     def _numerics(self) -> AbstractContextManager[None]:
         return numerics(self._record.n_independent * len(self._record.used_moments))
