@@ -25,11 +25,13 @@ File: TypeAlias = str | PathLike[str] | IO[bytes]
 Missing: TypeAlias = Literal["none", "drop", "raise"]
 Intervals: TypeAlias = Literal["wald", "wilks", "projected"]
 MethodName: TypeAlias = Literal["el", "et", "cue", "etel"]
-CovType: TypeAlias = Literal["efficient", "implied", "misspecified"]
+CovType: TypeAlias = Literal["efficient", "implied", "misspecified", "jackknife"]
 PenaltyName: TypeAlias = Literal["scad", "mcp", "lasso", "l1", "adaptive_lasso"]
 Criterion: TypeAlias = Literal["abic", "bic", "aic", "ebic", "gcv", "cv"]
-Calibration: TypeAlias = Literal["chi2", "f", "normal", "bartlett", "bootstrap", "gaussian"]
-Adjustment: TypeAlias = Literal["holm", "bh", "fdr_bh"]
+Calibration: TypeAlias = Literal[
+    "chi2", "f", "normal", "bartlett", "bootstrap", "gaussian", "jackknife"
+]
+Adjustment: TypeAlias = Literal["holm", "bh", "fdr_bh", "max"]
 Kernel: TypeAlias = Literal["truncated", "bartlett"]
 Levels: TypeAlias = float | Sequence[float] | Array | Literal["auto"] | None
 

@@ -19,8 +19,10 @@ from pelmodels.exceptions import (
 )
 from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import covariance_root
+from pelmodels.inference.jackknife import selected_jackknife
 from pelmodels.moments.problem import Problem
 from pelmodels.results.moment_record import Charge, MomentFit, Selection
+from pelmodels.results.record import SavedFreedom
 from pelmodels.results.source import MomentSource
 from pelmodels.solvers.settings import FEW_ROWS, Estimate, Method, Step, Tuning, effective_share
 
@@ -83,7 +85,10 @@ def assemble(
     record, solution = _describe(request, estimate, tuning), estimate.solution
     solved = None if tuning else (estimate.reduction, solution.state)
     context = record.context(request.problem, solved)
-    if solution.outcome in ("converged", "maxiter"):
+    if solution.outcome in ("converged", "maxiter") and request.cov_type == "jackknife":
+        found = selected_jackknife(context)
+        record = replace(record, cov_root=found.root, freedom=SavedFreedom.of(found.freedom))
+    elif solution.outcome in ("converged", "maxiter"):
         fit = context.identified
         cov_type = request.cov_type if fit is context.selected else "efficient"
         record = replace(record, cov_root=context.matrix @ covariance_root(fit, cov_type))
@@ -220,7 +225,15 @@ def _problems(
             "shrunk. The standard errors are those of a fit to their own moments."
         )
         found.append((InferenceWarning, message, False))
-    if not np.isfinite(record.cov_root).all():
+    lacking = record.support[np.isnan(record.cov_root).any(axis=1)]
+    if lacking.size and record.freedom is not None and context.identified.efficient.identified:
+        message = (
+            f"There is no standard error for {listing(model._param_names[k] for k in lacking)}: "
+            "one row or cluster alone determines each, so nothing measures its noise."
+        )
+        # That is in the nature of a dummy for each cluster.
+        found.append((InferenceWarning, message, not request.problem.moments.traits.clusterings))
+    elif lacking.size:
         message = (
             "Standard errors are NaN: the moments kept do not determine the selected parameters "
             'at the estimate. Use conf_int(method="projected") or refit().'

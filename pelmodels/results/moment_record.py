@@ -70,6 +70,8 @@ class MomentFit(Estimates, kind="moment_fit"):
         The summary's test, once the data are gone.
     cluster_counts : tuple of int
         The number of clusters each way, if the objective took the rows as its units.
+    kept_jackknife : Estimates or None
+        What `coverage_check` compares with, once the data are gone.
     """
 
     method: str
@@ -94,6 +96,7 @@ class MomentFit(Estimates, kind="moment_fit"):
     kept_test: HypothesisTest | None = None
     cluster_counts: tuple[int, ...] = ()
     absorbed: Absorbed | None = None
+    kept_jackknife: Estimates | None = None
 
     @property
     def on_rows(self) -> bool:

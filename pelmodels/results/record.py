@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 from pelmodels._types import Array
+from pelmodels.inference.freedom import Freedom
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +38,15 @@ class Record:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class SavedFreedom(Freedom, Record, kind="freedom"):
+    """The degrees of freedom of a covariance."""
+
+    @classmethod
+    def of(cls, freedom: Freedom) -> "SavedFreedom":
+        return cls(**vars(freedom))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Estimates(Record, kind="estimates"):
     """What the fit of any model has.
 
@@ -46,6 +56,8 @@ class Estimates(Record, kind="estimates"):
         The positions of the parameters that were estimated; the others are fixed at zero.
     cov_root : ndarray
         F, with a row for each of `support`, such that their covariance is F F′.
+    freedom : SavedFreedom or None
+        For `support`; None if the estimates are taken to be normal.
     notes : tuple of str
         What every summary must say.
     """
@@ -56,6 +68,7 @@ class Estimates(Record, kind="estimates"):
     nobs: int
     converged: bool
     notes: tuple[str, ...] = ()
+    freedom: SavedFreedom | None = None
 
     def without_rows(self) -> "Estimates":
         """Return the record without the fields that have a value per row."""
