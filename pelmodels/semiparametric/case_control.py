@@ -257,7 +257,8 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         name, design = options["mismeasured"], evaluated.designs["exog"]
         spellings = cls._may_be_missing(options)
         plain = [label for label in design.columns if label in spellings]
-        other = [t for t in design.terms if t not in spellings and name in syntax.variables(t)]
+        suspects = [t for t in design.terms if name in t and t not in design.variables]
+        other = [t for t in suspects if t not in spellings and _reads(t, name)]
         if other or not plain:
             raise FormulaError(
                 f"The mismeasured column {name!r} must enter the formula once, as a plain term; "
@@ -314,6 +315,11 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         return labelled(logit if linear else special.expit(logit), index)
 
 
+def _reads(term: str, name: str) -> bool:
+    column = pd.DataFrame(columns=[name])
+    return bool(evaluation.regressor_columns(syntax.outline(f"y ~ {term}"), column, []))
+
+
 def _only_incomplete(candidates: list[Any]) -> Any:
     if len(candidates) != 1:
         found = f"{listing(map(repr, candidates))} all have" if candidates else "no regressor has"
@@ -325,11 +331,8 @@ def _only_incomplete(candidates: list[Any]) -> Any:
 
 
 def _incomplete_regressors(formula: str, frame: pd.DataFrame, surrogate: Any) -> list[str]:
-    left, right = ([text for _, text in side] for side in syntax.parse(formula))
-    used = {name for text in right for name in syntax.variables(text)}
-    if "." in right:
-        taken = [name for text in left for name in syntax.variables(text)]
-        used |= set(frame.columns) - {*taken, surrogate if isinstance(surrogate, str) else None}
+    taken = [surrogate] if isinstance(surrogate, str) else []
+    used = evaluation.regressor_columns(syntax.outline(formula), frame, taken)
     return [str(name) for name, column in frame.items() if name in used and column.isna().any()]
 
 

@@ -151,3 +151,9 @@ def test_separation_is_named():
 def test_unusable_designs_are_refused(terms, change, options, error, message):
     with pytest.raises(error, match=message):
         build("case_control", discrete().assign(**change), terms, **options)
+
+
+def test_other_terms_may_have_the_covariates_name_within_theirs():
+    data = frame().assign(size=lambda d: d.b, **{"z score": lambda d: d.t})
+    model = build("case_control", data, "size + np.log(Q('z score'))")
+    assert model.mismeasured == "z" and model.nobs == 200
