@@ -1,19 +1,19 @@
 """Wald inference, for the results of every model."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import (
     ContrastResults,
     MultiCompResult,
     WaldTestResults,
-    t_test_multi,
 )
+from statsmodels.stats.multitest import multipletests
 from typing_extensions import Unpack
 
 from pelmodels._types import (
@@ -29,10 +29,17 @@ from pelmodels._types import (
     Vector,
 )
 from pelmodels.exceptions import InputError, UnsupportedError, listing
+from pelmodels.inference.calibration import ChiSquare, t_cutoff, t_pvalue
+from pelmodels.inference.simultaneous import Simultaneous
 from pelmodels.inputs import checks
-from pelmodels.inputs.hypotheses import check_consistent, linear_hypothesis
+from pelmodels.inputs.hypotheses import check_consistent
+from pelmodels.inputs.model import DataModel
 from pelmodels.reporting import figures
 from pelmodels.results.base import BaseResults
+from pelmodels.results.record import Estimates
+from pelmodels.solvers.linalg import independent_columns
+
+_UNTESTED = math.nan, math.nan, 0, math.nan
 
 
 class WaldResults(BaseResults):
@@ -41,6 +48,10 @@ class WaldResults(BaseResults):
     # What to call for a coefficient that has no standard error.
     _unselected_advice = "Test the selected coefficients only."
     conf_int: Callable[..., Matrix]
+
+    def __init__(self, model: DataModel, record: Estimates) -> None:
+        super().__init__(model, record)
+        self._freedom, self._use_t = record.freedom, record.freedom is not None
 
     @cached_property
     def bse(self) -> Vector:
@@ -57,8 +68,41 @@ class WaldResults(BaseResults):
 
     @cached_property
     def pvalues(self) -> Vector:
-        """Two-sided Wald p-values, from the normal distribution."""
-        return 2 * special.ndtr(-np.abs(self.tvalues))
+        """Two-sided Wald p-values, from t with `df_inference` degrees of freedom."""
+        self._check_level(self._support)
+        return t_pvalue(self.tvalues, self._df)
+
+    @cached_property
+    def _df(self) -> Array:
+        df = np.full(len(self.params), np.nan)
+        df[self._support] = np.inf if self._freedom is None else self._freedom.df
+        return df
+
+    @property
+    def df_inference(self) -> Vector:
+        """The degrees of freedom of each parameter's t law; infinite where the law is normal."""
+        return self._by_parameter(self._df.copy(), np.arange(len(self.params)))
+
+    @property
+    def _df_denom(self) -> float:
+        """The degrees of freedom of a t or F test that the covariance does not give."""
+        return self.df_resid
+
+    def _contrast_df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row."""
+        if self._freedom is None:
+            return np.full(len(contrasts), np.inf)
+        return self._freedom.of_contrasts(contrasts[:, self._support])
+
+    def _wald_law(self, contrasts: Array) -> ChiSquare:
+        """Return the law of the Wald statistic of some contrasts."""
+        own = contrasts[:, self._support]
+        sizes = np.nan_to_num(self.bse[self._support], nan=1.0)
+        own = own[independent_columns((own * np.where(sizes > 0, sizes, 1)).T, 1e-10)]
+        return ChiSquare(len(own)) if self._freedom is None else self._freedom.law(own)
+
+    def _check_level(self, asked: Array, joint: bool = False) -> None:
+        """Warn if asymptotic inference on some positions, or rows of contrasts, is doubtful."""
 
     @cached_property
     def normalized_cov_params(self) -> Matrix:
@@ -80,9 +124,16 @@ class WaldResults(BaseResults):
                 f"r_matrix must have {len(self.params)} columns, one per parameter; "
                 f"got shape {contrasts.shape}."
             )
-        root = contrasts[:, self._support] @ self._cov_root
+        root = self._selected_root(contrasts[:, self._support])
         root = np.column_stack([root, np.zeros(len(root))])
         root[self._unselected(contrasts).any(axis=1)] = np.nan
+        return root
+
+    def _selected_root(self, contrasts: Array) -> Array:
+        """Return the root for contrasts of the selected parameters, NaN where one has no error."""
+        lacking = np.isnan(self._cov_root).any(axis=1)
+        root = contrasts @ np.nan_to_num(self._cov_root)
+        root[contrasts[:, lacking].any(axis=1)] = np.nan
         return root
 
     def cov_params(
@@ -132,13 +183,18 @@ class WaldResults(BaseResults):
 
         A hypothesis that involves an unselected coefficient gets NaN.
         """
-        matrix, values = linear_hypothesis(r_matrix, self._names)
+        matrix, values = self._hypothesis(r_matrix)
         effect = matrix @ self.params
         sd = np.sqrt(np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p)))
         with np.errstate(all="ignore"):
             ratio = (effect - values) / sd
-        if use_t:
-            return ContrastResults(effect=effect, t=ratio, sd=sd, df_denom=self.df_resid)
+        if cov_p is None:
+            self._check_level(matrix)
+        if self._use_t if use_t is None else use_t:
+            df: Array | float = self._df_denom
+            if self._freedom is not None:
+                df = self._contrast_df(matrix).squeeze()[()]
+            return ContrastResults(effect=effect, t=ratio, sd=sd, df_denom=df)
         return ContrastResults(
             effect=effect, statistic=ratio, sd=sd, df_denom=self.df_resid, distribution="norm"
         )
@@ -160,13 +216,17 @@ class WaldResults(BaseResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear hypotheses on selected coefficients jointly, as in statsmodels."""
-        matrix, values = linear_hypothesis(r_matrix, self._names)
+        """Test linear hypotheses on selected coefficients jointly, as in statsmodels.
+
+        With the jackknife it is Hotelling's F test, on degrees of freedom of its own.
+        """
+        matrix, values = self._hypothesis(r_matrix)
         check_consistent(matrix, values)
-        rank = len(matrix)
+        rank, own = len(matrix), cov_p is None and invcov is None
+        if own:
+            self._require_selected(matrix, "A Wald test")
+            self._check_level(matrix, joint=True)
         if invcov is None:
-            if cov_p is None:
-                self._require_selected(matrix, "A Wald test")
             cov = self.cov_params(r_matrix=matrix, cov_p=cov_p)
             invcov = np.full_like(cov, np.nan)
             if np.isfinite(cov).all() and cov.diagonal().all():
@@ -176,11 +236,23 @@ class WaldResults(BaseResults):
                 rank = int(np.linalg.matrix_rank(cov / sizes, 1e-14, hermitian=True))
         gap = matrix @ self.params - values
         statistic, df = float(gap @ invcov @ gap), df_constraints or rank
-        if use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+        law = ChiSquare(df, df_resid=self._df_denom)
+        if own and self._freedom is not None:
+            law = self._wald_law(matrix)
+            self._require_rank(rank, law.df)
+        if self._use_t if use_f is None else use_f:
+            return ContrastResults(F=statistic / df / law.scale, df_denom=law.df_resid, df_num=df)
         return ContrastResults(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )
+
+    def _require_rank(self, rank: int, needed: int) -> None:
+        if rank < needed:
+            raise UnsupportedError(
+                f"A joint test of {needed} contrasts needs more clusters than that, and their "
+                f"covariance has rank {rank}. Test fewer at a time, or use "
+                'summary(adjust="max").'
+            )
 
     def f_test(
         self, r_matrix: Hypothesis, cov_p: Array | None = None, invcov: Array | None = None
@@ -211,13 +283,22 @@ class WaldResults(BaseResults):
         rows = {}
         hypotheses += extra_constraints or ()
         for name, hypothesis in hypotheses:
-            test = self.wald_test(hypothesis) if len(hypothesis) else None
-            rows[name] = (
-                (test.statistic, test.pvalue, test.df_denom) if test else (np.nan, np.nan, 0)
-            )
-        columns = ["statistic", "pvalue", "df_constraint"]
+            rows[name] = self._term_test(hypothesis) if len(hypothesis) else _UNTESTED
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
         table = pd.DataFrame(list(rows.values()), list(rows), columns)
-        return WaldTestResults(None, "chi2", None, table=table)
+        if self._use_t:
+            return WaldTestResults(None, "F", None, table=table)
+        return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+    def _term_test(self, hypothesis: Hypothesis) -> tuple[float, float, int, float]:
+        if not self._use_t:
+            test = self.wald_test(hypothesis)
+            return test.statistic, test.pvalue, test.df_denom, math.inf
+        matrix = self._hypothesis(hypothesis)[0]
+        if len(matrix) > self._cov_root.shape[1]:
+            return math.nan, math.nan, len(matrix), math.nan
+        test = self.wald_test(hypothesis)
+        return test.statistic, test.pvalue, int(test.df_num), test.df_denom
 
     def t_test_pairwise(
         self,
@@ -226,9 +307,13 @@ class WaldResults(BaseResults):
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
-        """Compare all pairs of levels of a categorical term, as in statsmodels."""
+        """Compare all pairs of levels of a categorical term, as in statsmodels.
+
+        Besides the methods of `multipletests`, "max" allows for the correlation between the
+        differences, as Tukey's test does, and adds intervals that hold for all of them at once.
+        """
         design = self.model._designs.get("exog")
-        coding = design.spec.contrast(term_name) if design else None
+        coding = design.contrast(term_name) if design else None
         if coding is None:
             raise UnsupportedError(
                 f"term_name must be a categorical main effect of a formula; got {term_name!r}."
@@ -239,8 +324,19 @@ class WaldResults(BaseResults):
         contrasts = by_level[second] - by_level[first]
         self._require_selected(contrasts, "A pairwise comparison")
         labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
-        with np.errstate(divide="ignore"):
-            frame = t_test_multi(self, contrasts, method, alpha, contrast_names=labels)
+        alpha, tests = checks.significance(alpha), self.t_test(contrasts)
+        frame, pvalues = tests.summary_frame(alpha=alpha), np.atleast_1d(tests.pvalue)
+        frame.index = labels
+        for name in [method] if isinstance(method, str) else method:
+            if name.lower() == "max":
+                family = Simultaneous(self._contrast_root(contrasts), checks.generator(None))
+                adjusted = family.adjust(pvalues)
+                frame[[f"lower-{name}", f"upper-{name}"]] = tests.conf_int(family.level(alpha))
+                rejected = adjusted <= alpha
+            else:
+                with np.errstate(divide="ignore"):
+                    rejected, adjusted = multipletests(pvalues, alpha, name)[:2]
+            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
         return MultiCompResult(
             result_frame=frame,
             contrasts=contrasts,
@@ -250,15 +346,17 @@ class WaldResults(BaseResults):
         )
 
     def _wald_intervals(self, alpha: float, positions: Array) -> Array:
-        half = special.ndtri(1 - alpha / 2) * self.bse[positions]
+        self._check_level(positions)
+        half = t_cutoff(alpha, self._df[positions]) * self.bse[positions]
         return self.params[positions, None] + np.column_stack([-half, half])
 
     def _coefficient_frame(self, alpha: float, positions: Array, intervals: Matrix) -> pd.DataFrame:
-        columns = np.column_stack([self.params, self.bse, self.tvalues, self.pvalues])[positions]
+        columns = [self.params, self.bse, self.tvalues, t_pvalue(self.tvalues, self._df)]
+        law = "t" if self._use_t else "z"
         return pd.DataFrame(
-            np.column_stack([columns, np.asarray(intervals)]),
+            np.column_stack([np.column_stack(columns)[positions], np.asarray(intervals)]),
             [self._names[k] for k in positions],
-            ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
+            ["coef", "std err", law, f"P>|{law}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
         )
 
     def plot_coefficients(
