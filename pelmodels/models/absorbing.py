@@ -82,10 +82,13 @@ class AbsorbingModel(RegressionModel[R]):
     def _swept(self, columns: Array) -> Array:
         if (effects := self._rows.effects) is None:
             return columns
-        mean = np.average(columns, axis=0, weights=effects.weights)
-        centred = columns - mean
+        mean = effects.weights @ columns / effects.weights.sum()
+        centred = np.subtract(columns, mean, order="F")
         swept = effects.sweep(centred)
-        before, after = (np.sqrt(effects.weights @ part**2) for part in (centred, swept))
+        before, after = (
+            np.sqrt(np.einsum("i,i...,i...", effects.weights, part, part))
+            for part in (centred, swept)
+        )
         rounding = _ROUNDING * np.abs(mean) * np.sqrt(effects.weights.sum())
         swept *= after > RANK_TOL * before + rounding
         return swept

@@ -71,6 +71,8 @@ class ProfiledPoint(Point):
         self.residuals = swept.row_scale * swept.response - self.means
 
     def _projected(self, vector: Array, columns: Array) -> Array:
+        if not vector.any():
+            return np.zeros_like(columns)
         return self.effects.fitted((self.effects.weights * vector)[:, None] * columns)
 
     def _loadings(self, weights: Array) -> Array:

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pelmodels._types import Array
 from pelmodels.exceptions import IdentificationError
+from pelmodels.moments.values import TALL
 
 # Poisson fits factor the system at every step, which beyond this size is slower than iterating.
 _MOST_FACTORED_LEVELS = 1000
@@ -32,7 +33,7 @@ _MOST_APPROXIMATE_LEVERAGE = 0.75
 
 def indicators(codes: Sequence[Array], width: int) -> sparse.csr_array:
     """Return the sparse matrix that has ones, in row i, at each `codes[k][i]`."""
-    columns = np.column_stack(codes)
+    columns = codes[0] if len(codes) == 1 else np.column_stack(codes)
     starts = np.arange(0, columns.size + 1, len(codes))
     return sparse.csr_array((np.ones(columns.size), columns.ravel(), starts), (len(columns), width))
 
@@ -92,10 +93,9 @@ class Factors:
 
     def table(self, codes: Array, height: int, weights: Array) -> Array:
         """Return the sums of weights by some codes and the other levels."""
-        total = np.zeros(height * self.width)
-        for factor in self.others:
-            total += np.bincount(codes * self.width + factor, weights, len(total))
-        return total.reshape(height, self.width)
+        starts, cells = codes * self.width, height * self.width
+        first, *rest = (np.bincount(starts + factor, weights, cells) for factor in self.others)
+        return sum(rest, first).reshape(height, self.width)
 
 
 class Effects:
@@ -113,20 +113,27 @@ class Effects:
         main = (factors.main_matrix.T @ weighted) / self.totals[:, None]
         if self.system is None:
             return main, None
-        others = self.system.solve(weighted - self.weights[:, None] * main[factors.main], weighted)
+        right = factors.other_matrix.T @ weighted - self.system.table.T @ main
+        others = self.system.solve(right, weighted)
         return main - self.system.shares @ others, others
 
     def fitted(self, weighted: Array) -> Array:
         """Return P V from W V, for a vector or a matrix."""
+        if weighted.ndim == 2 and len(weighted) >= TALL:
+            result = np.empty(weighted.shape, order="F")
+            for k, column in enumerate(weighted.T):
+                result[:, k] = self.fitted(column)
+            return result
         main, others = self._solve(weighted.reshape(len(weighted), -1))
-        result = main[self.factors.main]
+        result = main.take(self.factors.main, axis=0)
         if others is not None:
             result += self.factors.other_matrix @ others
         return result.reshape(weighted.shape)
 
     def sweep(self, values: Array) -> Array:
         """Return V − P V, in column order."""
-        return np.subtract(values, self.fitted((self.weights * values.T).T), order="F")
+        weighted = np.multiply(self.weights, values.T, order="C").T
+        return np.subtract(values, self.fitted(weighted), out=weighted)
 
     def coefficients(self, values: Array) -> list[Array]:
         """Return each factor's part of P v. All but the first have a weighted mean of zero."""
@@ -157,13 +164,13 @@ class FactoredSystem:
 
     Attributes
     ----------
-    shares : ndarray
-        The share of each other level in the weight of each main level.
+    table, shares : ndarray
+        The weight of each other level in each main level, and its share there.
     """
 
     def __init__(self, factors: Factors, weights: Array, totals: Array) -> None:
         self.factors = factors
-        table = factors.table(factors.main, factors.height, weights)
+        self.table = table = factors.table(factors.main, factors.height, weights)
         self.shares = table / totals[:, None]
         normal = sum(factors.table(codes, factors.width, weights) for codes in factors.others)
         self.scale = 1 / np.sqrt(table.sum(axis=0))
@@ -180,8 +187,8 @@ class FactoredSystem:
             result[self.free] = scale * solved
         return result
 
-    def solve(self, centred: Array, _: Array) -> Array:
-        return self._inverse_times(self.factors.other_matrix.T @ centred)
+    def solve(self, right: Array, _: Array) -> Array:
+        return self._inverse_times(right)
 
     @cached_property
     def inverse(self) -> Array:
@@ -214,9 +221,9 @@ class _IteratedSystem:
         vector = self.scale * vector
         return self.scale * (self.normal @ vector - self.table.T @ (self.shares @ vector))
 
-    def solve(self, centred: Array, weighted: Array) -> Array:
-        sums, width = self.factors.other_matrix.T, self.factors.width
-        right, sizes = (self.scale[:, None] * (sums @ part) for part in (centred, np.abs(weighted)))
+    def solve(self, right: Array, weighted: Array) -> Array:
+        width, right = self.factors.width, self.scale[:, None] * right
+        sizes = self.scale[:, None] * (self.factors.other_matrix.T @ np.abs(weighted))
         operator = LinearOperator((width, width), self._times, dtype=float)
         for column, size in zip(right.T, np.linalg.norm(sizes, axis=0), strict=True):
             if not np.isfinite(size):

@@ -11,13 +11,18 @@ from pelmodels.moments.regression import Regression, independent_rows
 from pelmodels.moments.wrappers import RowMap
 
 
+def _sums(clusters: Array, counts: Array) -> sparse.csc_array:
+    return sparse.csc_array((counts, clusters, np.arange(len(clusters) + 1)))
+
+
 class Clustered(RowMap):
     """One row for each cluster: the sum of its rows, with their frequencies."""
 
     def __init__(self, inner: Moments, clusters: Array) -> None:
-        count, rows = int(clusters.max()) + 1, np.arange(inner.nobs)
-        matrix = sparse.csr_array((inner.frequencies, (clusters, rows)))
-        super().__init__(inner, matrix, np.full(count, 1 / count), float(count))
+        count = int(clusters.max()) + 1
+        super().__init__(
+            inner, _sums(clusters, inner.frequencies), np.full(count, 1 / count), float(count)
+        )
         self.clusters = clusters
 
     def regression(self, weights: Array) -> Regression | None:
@@ -34,7 +39,7 @@ def design_effect(point: Point, clusterings: tuple[Array, ...]) -> float:
     moments = point.moments
     rows, counts = point.values.dense() - point.values.mean(moments.weights), moments.frequencies
     alone = counts @ rows**2
-    sums = (sparse.csr_array((counts, (c, np.arange(len(c))))) @ rows for c in clusterings)
+    sums = (_sums(clusters, counts) @ rows for clusters in clusterings)
     excess = sum(np.maximum((part**2).sum(axis=0) - alone, 0) for part in sums)
     return 1 + float(np.median(excess / np.where(alone > 0, alone, np.inf)))
 

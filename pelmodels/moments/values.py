@@ -1,11 +1,14 @@
 """The n × r matrix of moments, and weighted products of tall matrices."""
 
 import numpy as np
+from scipy import sparse
 
 from pelmodels._types import Array, Index
 
 # Cells in a block of rows: a block and its scaled copy should stay in the L2 cache.
 _BLOCK_CELLS = 1 << 15
+# From this many rows on, a column at a time is quicker than a copy of the matrix in row order.
+TALL = 20_000
 
 
 def _blocks(nobs: int, width: int) -> list[slice]:
@@ -69,6 +72,15 @@ class Values:
     def dense(self) -> Array:
         """Return G."""
         return self.base if self.factor is None else self.factor[:, None] * self.base
+
+    def mapped(self, matrix: sparse.sparray) -> Array:
+        """Return S G, for a sparse matrix S."""
+        if self.shape[0] < TALL or not self.base.flags.f_contiguous:
+            return matrix @ self.dense()
+        result = np.empty((matrix.shape[0], self.shape[1]), order="F")
+        for k, column in enumerate(self.base.T):
+            result[:, k] = matrix @ self._scaled(column)
+        return result
 
     def columns(self, which: Index) -> "Values":
         """Return some of the moments."""

@@ -142,6 +142,8 @@ class RowMap(RowWrapper):
     def __init__(self, inner: Moments, matrix: sparse.sparray, weights: Array, size: float) -> None:
         super().__init__(inner)
         self.matrix, self.transposed = sparse.csr_array(matrix), sparse.csr_array(matrix.T)
+        # S again, in the order that reads the inner rows in turn.
+        self.by_columns = self.transposed.T
         self.weights, self.size = weights, size
 
     def at(self, theta: Array) -> Point:
@@ -149,7 +151,7 @@ class RowMap(RowWrapper):
 
     def around(self, point: Point) -> "RowPoint":
         """Return the image of an inner point."""
-        return RowPoint(self, point, Values(self.matrix @ point.values.dense()))
+        return RowPoint(self, point, Values(point.values.mapped(self.by_columns)))
 
     def regression(self, weights: Array) -> Regression | None:
         inner = self.transposed @ weights
@@ -163,7 +165,7 @@ class RowPoint(WrappedPoint):
         return self.moments.transposed @ weights
 
     def directional(self, lam: Array, cols: Index = ALL) -> Array:
-        return self.moments.matrix @ self.inner.directional(lam, cols)
+        return Values(self.inner.directional(lam, cols)).mapped(self.moments.by_columns)
 
     def slope(self, direction: Array, weights: Array) -> Array:
         return self.inner.slope(direction, self._weights(weights))

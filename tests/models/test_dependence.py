@@ -1,13 +1,15 @@
-"""Frequency weights and smoothing. Clusters are in test_regressions."""
+"""Frequency weights, smoothing, and few or two-way clusters."""
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import signal
 
 import pelmodels as pm
 from tests import oracle, toys
+from tests.reference import dataset
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "et", "adjusted": True}], ids=str)
@@ -52,3 +54,75 @@ def test_truncated_smoothing_gives_newey_west_errors():
 def test_the_automatic_bandwidth_finds_the_long_run_variance(kernel):
     res = pm.MeanModel(series(20_000, 0.7), kernel=kernel).fit()
     assert res.bse[0] == pytest.approx(1 / 0.3 / np.sqrt(20_000), rel=0.1)
+
+
+@pytest.mark.parametrize("kernel", ["truncated", "bartlett"])
+def test_equivalent_moments_get_one_bandwidth(kernel):
+    error = series(400, 0.6)
+    z = 1 + 0.01 * np.random.default_rng(1).normal(size=(400, 2))
+
+    def bandwidth(instruments):
+        def moments(params, _):
+            return (error - params[0])[:, None] * np.column_stack([np.ones(400), instruments])
+
+        return pm.MomentModel.from_function(moments, error, [0.0], kernel=kernel).fit().bandwidth
+
+    assert bandwidth(z) == pytest.approx(bandwidth((z - 1) @ [[1, 2], [3, -50]]), rel=1e-4)
+    assert bandwidth(z) > 2
+
+
+def test_traffic_deaths_with_more_dummies_than_states():
+    data = dataset("fatalities")
+    for effects in ("+ C(state) + C(year)", "| state + year"):
+        for weights, estimate, crv3 in ((None, -0.63998, 0.41316), ("pop", -0.84286, 0.39284)):
+            formula = f"rate ~ beertax {effects}"
+            res = pm.LinearModel.from_formula(formula, data, groups="state", weights=weights).fit()
+            assert res.params["beertax"] == pytest.approx(estimate, abs=1e-5)
+            # pyfixest multiplies the sum of squares by 1.043, where the jackknife has 47/48.
+            assert res.bse["beertax"] == pytest.approx(crv3 * np.sqrt(47 / 48 / 1.04307), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["linear", "glm", "longitudinal"])
+def test_as_many_parameters_as_clusters(name):
+    data = toys.frame().assign(subject=np.arange(200) // 50)
+    res = toys.REGRESSIONS[name](
+        "w + z1 + z2 + noise", data, **({} if name == "longitudinal" else {"groups": "subject"})
+    ).fit()
+    response, family = ("count", sm.families.Poisson()) if name == "glm" else ("y", None)
+
+    def peer(rows):
+        return smf.glm(f"{response} ~ w + z1 + z2 + noise", rows, family=family)
+
+    assert_allclose(res.params, peer(data).fit().params, atol=1e-7)
+    rests, theta = (peer(data[data.subject != k]) for k in range(4)), res.params.to_numpy()
+    steps = np.array([np.linalg.solve(rest.hessian(theta), rest.score(theta)) for rest in rests])
+    assert_allclose(res.bse, np.sqrt(0.75 * (steps**2).sum(axis=0)), rtol=1e-6)
+    assert (res.cov_type, res.n_independent) == ("jackknife", 4)
+
+
+def test_too_few_subjects_for_a_basis_names_the_one_that_works():
+    data = toys.frame().assign(subject=np.arange(200) // 40)
+    with pytest.raises(pm.TooLargeError, match='basis="independence"'):
+        toys.REGRESSIONS["longitudinal"]("w + z1", data, basis="ar1").fit()
+    assert toys.REGRESSIONS["longitudinal"]("w + z1", data).fit().converged
+
+
+def test_two_way_clusters_agree_with_statsmodels():
+    rng = np.random.default_rng(0)
+    firm, year = rng.integers(30, size=900), rng.integers(20, size=900)
+    x, y = rng.normal(size=(2, 30))[:, firm] + rng.normal(size=(2, 20))[:, year]
+    data, groups = {"x": x, "y": y, "firm": firm, "year": year}, np.column_stack([firm, year])
+    peer = smf.ols("y ~ x", data).fit(
+        cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False}
+    )
+    model = pm.LinearModel.from_formula("y ~ x", data, groups=["firm", "year"])
+    assert_allclose(model.fit(cov_type="efficient").bse, peer.bse, rtol=1e-7)
+    res = model.fit()
+    assert res.cov_type == "jackknife" and "30 and 20" in str(res.summary())
+    assert (peer.bse < res.bse).all() and (res.bse < 1.3 * peer.bse).all()
+    assert_allclose(res.conf_int(method="wilks"), res.conf_int(), atol=0.3 * res.bse.min())
+    assert model.fit_regularized().selected == ["Intercept"]
+    with pytest.raises(pm.InputError, match="two for two-way clusters; got 3"):
+        pm.MeanModel(y, groups=np.column_stack([groups, firm]))
+    with pytest.raises(pm.InputError, match="at least 2 clusters"):
+        pm.MeanModel(y, groups=np.column_stack([firm, 0 * year])).fit()

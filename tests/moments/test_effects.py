@@ -88,7 +88,7 @@ def test_poisson_effects_agree_with_statsmodels_from_any_earlier_solution(factor
                 counts, dummies[:, 1:], sm.families.Poisson(), slope * x, var_weights=weights
             )
             expected = np.log(peer.fit(tol=1e-13).mu)
-            assert_allclose(profile(slope * x).index, expected, atol=1e-6)
+            assert_allclose(profile(slope * x).eta, expected, atol=1e-6)
 
 
 def test_dropping_singletons_repeats_until_none_is_left():
