@@ -54,12 +54,16 @@ class Context:
         """All the model's moments, as functions of all its parameters."""
         return self.problem.moments.calibrated(self.theta)
 
+    @property
+    def moments_in_play(self) -> Moments:
+        """The candidates, as functions of all parameters."""
+        return self.moments if self.candidates is None else self.moments.combine(self.candidates)
+
     @cached_property
     def reduction(self) -> Reduction:
         if self.solved is not None:
             return self.solved[0]
-        moments = self.moments if self.candidates is None else self.moments.combine(self.candidates)
-        return reduce(moments.keep(self.support), self.theta[self.support])
+        return reduce(self.moments_in_play.keep(self.support), self.theta[self.support])
 
     @cached_property
     def selected(self) -> Selected:
@@ -102,8 +106,9 @@ class Context:
         return identifying_moments(self.moments.at(self.theta), self.support, few=False)
 
     def kept_moments(self) -> Array:
-        """Return the moments that no penalty removed."""
-        return np.arange(self.problem.moments.k_moments)
+        """Return the moments that selection has left."""
+        everything = np.arange(self.problem.moments.k_moments)
+        return everything if self.candidates is None else self.candidates
 
     def identified_by_chance(self) -> list[int]:
         """Return the parameters that the moments kept may identify by chance alone."""

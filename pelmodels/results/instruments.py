@@ -1,5 +1,13 @@
 """The results of an instrumental-variable model."""
 
+from dataclasses import replace
+from functools import cached_property, partial
+from pelmodels.exceptions import listing
+from pelmodels.inference.first_stage import FirstStage
+from pelmodels.inputs.dataset import constant_column
+from pelmodels.moments.problem import standardised
+from pelmodels.reporting.tables import Titled, format_number
+from pelmodels.results.moment_record import MomentFit
 import math
 
 import numpy as np
@@ -9,7 +17,7 @@ from scipy import special
 from pelmodels._types import ALL, Array, ArrayLike
 from pelmodels.exceptions import UnsupportedError
 from pelmodels.inference.calibration import ChiSquare
-from pelmodels.inference.confidence_sets import confidence_set
+from pelmodels.inference.confidence_sets import Pieces, pieces, profile_set
 from pelmodels.inference.selected import Efficient
 from pelmodels.inference.wilks import Profile
 from pelmodels.inputs import checks
@@ -25,12 +33,51 @@ from pelmodels.solvers.reduction import RANK_TOL, reduce
 __all__ = ["IVResults"]
 
 
+# Staiger and Stock's rule: below this first-stage F, bias and undercoverage set in.
+_WEAK_F = 10.0
+_TITLES = {
+    "partial_rsquared": "partial R2",
+    "f_statistic": "F",
+    "robust_f": "robust F",
+    "conditional_f": "cond. F",
+    "robust_conditional_f": "robust cond.",
+}
+
+
 class IVResults(RegressionResults):
     """`RegressionResults` with diagnostics for the instruments."""
+
+    _warned_of_weakness = False
 
     @property
     def _endogenous(self) -> Array:
         return np.flatnonzero(self.model._owners < 0)
+
+    def _regressions(self, variables: Array) -> FirstStage:
+        """Return the regressions of some variables on the instruments that the fit rests on."""
+        model, used = self.model, self._context.kept_moments()
+        included, weights = np.isin(used, model._owners), model._rows.row_weights
+        columns = model._swept_instrument[:, np.concatenate([used[included], used[~included]])]
+        constant = constant_column(columns)
+        columns = standardised(columns, constant, weights)[0]
+        weights = np.ones(len(columns)) if weights is None else weights
+        kept = independent_columns(Values(columns).triangle(weights), RANK_TOL)
+        controls = int((kept < included.sum()).sum())
+        if not controls < len(kept) < self._free_rows:
+            raise UnsupportedError(
+                "A first stage needs an excluded instrument, and more rows than instruments."
+            )
+        if constant is not None and constant < included.sum():
+            variables = variables - variables.mean(axis=0)
+        on_rows = self._record.on_rows or model._rows.needs_rows(len(kept))
+        wrap = partial(model._dependence(self.bandwidth, on_rows).wrap, start=np.zeros(len(kept)))
+        small = self.cov_type == "jackknife"
+        return FirstStage(variables, columns[:, kept], controls, weights, wrap, small)
+
+    @property
+    def _free_rows(self) -> int:
+        effects = self.model._rows.effects
+        return self.nobs - (0 if effects is None else effects.rank)
 
     def first_stage(self) -> pd.DataFrame:
         """Return the strength of the excluded instruments for each endogenous regressor.
@@ -43,65 +90,112 @@ class IVResults(RegressionResults):
         DataFrame
             "partial_rsquared"; the classical "f_statistic" and "f_pvalue"; "robust_f" and
             "robust_pvalue", which allow for heteroskedasticity and for the model's clusters or
-            smoothing; and "df", the number of excluded instruments.
+            smoothing, by the jackknife if the fit uses it; and "df", the number of excluded
+            instruments. With several regressors, Sanderson and Windmeijer's "conditional_f" and
+            "robust_conditional_f" show how well the instruments tell each from the others.
         """
-        model, used = self.model, self._context.kept_moments()
-        included = np.isin(used, model._owners)
-        columns = np.concatenate([used[included], used[~included]])
-        counts = np.ones(len(model.endog)) if model.freq_weights is None else model.freq_weights
+        return self._strengths(self._endogenous)
+
+    def _strengths(self, regressors: Array) -> pd.DataFrame:
+        self.model._require_data("A first stage")
+        selected, rows = np.flatnonzero(np.isin(regressors, self._support)), []
         with self._numerics():
-            design = self.model._build(True).moments.instruments[:, columns]
-            kept = independent_columns(Values(design).triangle(counts), RANK_TOL)
-            controls = int((kept < included.sum()).sum())
-            rows = [
-                self._strength(k, columns[kept], design[:, kept], controls, counts)
-                for k in self._endogenous
-            ]
-        header = ["partial_rsquared", "f_statistic", "f_pvalue", "robust_f", "robust_pvalue", "df"]
-        return pd.DataFrame(rows, [self._names[k] for k in self._endogenous], header)
+            stage = self._regressions(self.model._swept_exog[:, regressors])
+            df, df_resid = stage.df, self._free_rows - stage.instruments.shape[1]
+            for k, alone in enumerate(np.eye(len(regressors))):
+                (explained, left), (wald, law) = np.array(stage.squares(alone)), stage.wald(alone)
+                classical = explained / df / (left / df_resid)
+                row = {
+                    "partial_rsquared": explained / (explained + left),
+                    "f_statistic": classical,
+                    "f_pvalue": special.fdtrc(df, df_resid, classical),
+                    "robust_f": wald / df,
+                    "robust_pvalue": law.pvalue(wald),
+                    "df": df,
+                }
+                if len(selected) > 1 and k in selected and (spare := df - len(selected) + 1) > 0:
+                    mixture = stage.given(k, selected[selected != k])
+                    explained, left = np.array(stage.squares(mixture))
+                    row["conditional_f"] = explained / spare / (left / df_resid)
+                    row["robust_conditional_f"] = stage.wald(mixture)[0] / spare
+                rows.append(row)
+        return pd.DataFrame(rows, [self._names[k] for k in regressors])
 
-    def _strength(
-        self, k: int, columns: Array, design: Array, controls: int, counts: Array
-    ) -> list[float]:
-        df, df_resid = len(columns) - controls, counts.sum() - len(columns)
-        if df == 0 or df_resid <= 0:
-            raise UnsupportedError(
-                "A first stage needs an excluded instrument, and more rows than instruments."
-            )
-        projections = Values(np.column_stack([design, self.model.exog[:, k]])).triangle(counts)[
-            :, -1
-        ]
-        explained, left = (projections[controls:-1] ** 2).sum(), projections[-1] ** 2
-        classical = explained / df / (left / df_resid)
-        moments = self.model._first_stage_problem(k, columns, self.bandwidth).moments
-        theta = iterated_gmm(moments, np.zeros(len(columns)), 1e-10)
-        root = Efficient(moments.at(theta), moments.weights, ALL).root[controls:]
-        wald = math.nan
-        if np.isfinite(root).all():
-            wald = moments.size * float(
-                (np.linalg.lstsq(root, theta[controls:], rcond=None)[0] ** 2).sum()
-            )
+    @cached_property
+    def _selected_strengths(self) -> pd.DataFrame | None:
+        regressors = np.intersect1d(self._endogenous, self._support)
+        try:
+            return self._strengths(regressors) if regressors.size else None
+        except UnsupportedError:
+            return self._record.kept_first_stage
+
+    def _lasting_record(self) -> MomentFit:
+        return replace(super()._lasting_record(), kept_first_stage=self._selected_strengths)
+
+    def _weakness(self) -> list[str]:
+        """Return what must be said of weak instruments, if they are."""
+        if (table := self._selected_strengths) is None:
+            return []
+        lowest = table.filter(regex="^f_statistic|_f$").min(axis=1)
+        if not (weak := lowest[lowest < _WEAK_F]).size:
+            return []
+        kind = "conditional" if "conditional_f" in table else "first-stage"
+        cure = "anderson_rubin_set() holds its level however weak they are, and conf_set() gives "
+        cure += "every piece of a Wilks set"
+        if len(self._endogenous) > 1:
+            cure = "anderson_rubin_test() holds its level however weak they are"
+        if self.moment_alpha:
+            cure = "Choose a few instruments beforehand, and use the Anderson-Rubin test"
         return [
-            explained / (explained + left),
-            classical,
-            float(special.fdtrc(df, df_resid, classical)),
-            wald / df,
-            float(special.chdtrc(df, wald)),
-            df,
+            f"The instruments are weak for {listing(weak.index)}: the {kind} F is "
+            f"{listing(f'{f:.3g}' for f in weak)}, under {_WEAK_F:g}. Estimates may be biased, and "
+            f"intervals too short. {cure}."
         ]
 
-    def _anderson_rubin(self) -> tuple[Profile, Array, Array, int]:
-        """Return the plain profile, the endogenous coefficients as `rows @ θ + shift`, and df."""
-        context, endogenous = self._context, self._endogenous
+    def _check_level(self, asked: Array, joint: bool = False) -> None:
+        if not self._warned_of_weakness:
+            self._warned_of_weakness = True
+            warn_of(self._weakness())
+        super()._check_level(asked, joint)
+
+    def _notes(self) -> list[str]:
+        return [*super()._notes(), *self._weakness()]
+
+    def _extra_tables(self) -> list[Titled]:
+        if (table := self._selected_strengths) is None:
+            return super()._extra_tables()
+        shown = table.filter(list(_TITLES)).rename(columns=_TITLES)
+        rows = [["", *shown.columns, "instruments"]]
+        for (name, values), df in zip(shown.iterrows(), table["df"], strict=True):
+            rows.append([str(name), *(format_number(value, 3) for value in values), str(df)])
+        return [("First stage", rows), *super()._extra_tables()]
+
+    @property
+    def _regression_form(self) -> bool:
+        """Whether the Anderson-Rubin test needs a covariance that the likelihood does not know."""
+        return self.cov_type == "jackknife" or self._record.on_rows
+
+    def _reduced_form(self) -> FirstStage:
+        """Return the regressions of the response and the endogenous regressors."""
+        model = self.model
+        return self._regressions(
+            np.column_stack([model._swept_response, model._swept_exog[:, self._endogenous]])
+        )
+
+    def _require_few_instruments(self) -> None:
         refusal = (
             "The Anderson-Rubin test needs an endogenous regressor, and far fewer instruments "
             'than rows. With many, use method="projected" in lr_test or conf_int.'
         )
-        context.likelihood(refusal)
-        if endogenous.size == 0:
+        self._context.likelihood(refusal)
+        if self._endogenous.size == 0:
             raise UnsupportedError(refusal)
+
+    def _anderson_rubin(self) -> tuple[Profile, Array, Array, int]:
+        """Return the plain profile, the endogenous coefficients as `rows @ θ + shift`, and df."""
+        context, endogenous = self._context, self._endogenous
         support = np.union1d(self._support, endogenous)
-        reduction = reduce(context.moments.keep(support), context.theta[support])
+        reduction = reduce(context.moments_in_play.keep(support), context.theta[support])
         objective = context.method.objective(reduction.moments)
         state = minimize(objective, reduction.theta, Control()).state
         if (
@@ -129,7 +223,8 @@ class IVResults(RegressionResults):
         """Test values of the endogenous coefficients, however weak the instruments are.
 
         The statistic is 2nQ with the exogenous coefficients profiled out, and has a degree of
-        freedom for each excluded instrument. Invalid instruments make it reject too.
+        freedom for each excluded instrument. Invalid instruments make it reject too. With the
+        jackknife it is the Wald test of those instruments in a regression of the residual.
 
         Parameters
         ----------
@@ -140,12 +235,17 @@ class IVResults(RegressionResults):
         -------
         HypothesisTest
         """
+        self._require_few_instruments()
         names = [self._names[k] for k in self._endogenous]
+        values = checks.parameter_vector(
+            "value", [value] * len(names) if np.isscalar(value) else value, names
+        )
         with self._numerics():
+            if self._regression_form:
+                statistic, law = _tested(self._reduced_form(), values)
+                kind = "jackknife" if self.cov_type == "jackknife" else "chi2"
+                return HypothesisTest("Anderson-Rubin test", statistic, law.pvalue(statistic), law.df, kind)
             profile, rows, shift, df = self._anderson_rubin()
-            values = checks.parameter_vector(
-                "value", [value] * len(names) if np.isscalar(value) else value, names
-            )
             solution = profile.minimum((rows, values - shift))
         statistic, hull = solution.state.statistic, solution.outcome == "hull"
         if not (solution.converged or hull):
@@ -176,8 +276,35 @@ class IVResults(RegressionResults):
                 f"The set is found for one endogenous regressor; got {len(self._endogenous)}. Test "
                 "points with anderson_rubin_test."
             )
+        self._require_few_instruments()
+        alpha = checks.significance(alpha)
         with self._numerics():
+            if self._regression_form:
+                return self._regression_set(alpha)
             profile, rows, shift, df = self._anderson_rubin()
-            cutoff = ChiSquare(df).cutoff(checks.significance(alpha))
-            found = confidence_set(profile, rows[0], cutoff - profile.state.statistic)
+            cutoff = ChiSquare(df).cutoff(alpha) - profile.state.statistic
+            found = profile_set(profile, rows[0], cutoff)
         return [(float(lower + shift[0]), float(upper + shift[0])) for lower, upper in found]
+
+    def _regression_set(self, alpha: float) -> Pieces:
+        stage = self._reduced_form()
+
+        def excess(value: float) -> float:
+            statistic, law = _tested(stage, np.array([value]))
+            return statistic - law.cutoff(alpha)
+
+        two_stage = stage.given(0, np.array([1]))
+        noise, (explained, left) = sum(stage.squares(two_stage)), stage.squares(np.array([0, 1.0]))
+        error, unit = math.sqrt(noise / explained / self.nobs), math.sqrt(noise / (explained + left))
+        return pieces(excess, -two_stage[1], error, unit)
+
+
+def _tested(stage: FirstStage, values: Array) -> tuple[float, ChiSquare]:
+    """Return the statistic of the instruments in the regression of y − Xβ, and its law."""
+    statistic, law = stage.wald(np.append(1, -values))
+    if math.isnan(statistic):
+        raise UnsupportedError(
+            f"The Anderson-Rubin test of {stage.df} instruments needs more clusters than that, "
+            "over which each instrument varies. Use fewer instruments."
+        )
+    return statistic, law

@@ -1,5 +1,8 @@
 """The results of a moment condition model."""
 
+from pelmodels.inference.confidence_sets import joined, profile_set
+from pelmodels.results.subspace import warn_of
+from pelmodels.reporting.tables import Titled
 import math
 from dataclasses import replace
 from typing import Any, Literal
@@ -39,6 +42,8 @@ from pelmodels.results.wald import WaldResults
 from pelmodels.solvers.plain import fit_plain
 
 __all__ = ["MomentResults"]
+
+_UNVERIFIED = "An end of the set could not be verified, and is NaN."
 
 
 class MomentResults(IntervalResults):
@@ -127,6 +132,41 @@ class MomentResults(IntervalResults):
             return None
         names = [self._names[k] for k in selection.path_columns]
         return pd.DataFrame(selection.path_values, columns=names)
+
+    def conf_set(
+        self, name: str | int, alpha: float = 0.05, **options: Unpack[ResamplingOptions]
+    ) -> list[tuple[float, float]]:
+        """Return every piece of a parameter's Wilks set.
+
+        `conf_int` gives the piece around the estimate. With weak instruments, `lr_test` may also
+        accept values far from it.
+
+        Parameters
+        ----------
+        name : str or int
+        alpha, **options
+            As for `conf_int`.
+
+        Returns
+        -------
+        list of (float, float)
+            Disjoint intervals, in order; an end may be infinite.
+        """
+        position, alpha = self._position(name), checks.significance(alpha)
+        with self._numerics():
+            likelihood = self._likelihood("wilks", {**options})
+            space = likelihood.subspace(np.array([position]))
+            function = space.coordinate(position)
+            estimate, row = function.evaluate(space.fit.theta)
+            (law,), doubt = space.references([row[None]], likelihood.options)
+            cutoff, shift = law.cutoff(alpha), estimate - float(row @ space.fit.theta)
+            ends = space.profile.interval(function, cutoff)
+            if np.isnan(ends).any() or not (row.any() and math.isfinite(cutoff)):
+                warn_of([doubt, _UNVERIFIED if np.isnan(ends).any() else ""])
+                return [ends]
+            found = [(a + shift, b + shift) for a, b in profile_set(space.profile, row, cutoff)]
+        warn_of([doubt])
+        return joined([*found, ends])
 
     def refit(self, moments: Literal["all", "own"] = "all") -> Self:
         """Fit the selected parameters without a penalty; the others stay at zero.
@@ -287,7 +327,10 @@ class MomentResults(IntervalResults):
         family = len(self.params) if names is None else len(positions)
         frame = self._table(alpha, intervals, positions, options)
         layout = summary.Layout(intervals, options.get("calibration"), adjust, family, title)
-        return summary.summary(self, frame, layout, self._record.refitted, self._notes())
+        return summary.summary(self, frame, layout, self._record.refitted, self._notes(), self._extra_tables())
+
+    def _extra_tables(self) -> list[Titled]:
+        return []
 
     def _notes(self) -> list[str]:
         """Return what a summary must say, whatever its intervals."""

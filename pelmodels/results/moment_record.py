@@ -70,8 +70,8 @@ class MomentFit(Estimates, kind="moment_fit"):
         The summary's test, once the data are gone.
     cluster_counts : tuple of int
         The number of clusters each way, if the objective took the rows as its units.
-    kept_jackknife : Estimates or None
-        What `coverage_check` compares with, once the data are gone.
+    kept_jackknife, kept_first_stage : Estimates, DataFrame or None
+        What `coverage_check` compares with, and the summary's first stage, once the data are gone.
     """
 
     method: str
@@ -97,6 +97,7 @@ class MomentFit(Estimates, kind="moment_fit"):
     cluster_counts: tuple[int, ...] = ()
     absorbed: Absorbed | None = None
     kept_jackknife: Estimates | None = None
+    kept_first_stage: pd.DataFrame | None = None
 
     @property
     def on_rows(self) -> bool:
