@@ -75,7 +75,9 @@ class FirstStage:
         response, width = self.variables @ mixture, self.instruments.shape[1]
         unit, everything = float(response.std()) or 1.0, np.arange(width)
         moments = self.wrap(
-            IndexMoments(response / unit, self.instruments, self.instruments, 1.0, owners=everything)
+            IndexMoments(
+                response / unit, self.instruments, self.instruments, 1.0, owners=everything
+            )
         )
         method = Method(DIVERGENCES["cue"])
         objective, theta = method.objective(moments), iterated_gmm(moments, np.zeros(width), 1e-10)

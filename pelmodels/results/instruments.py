@@ -1,28 +1,26 @@
 """The results of an instrumental-variable model."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
-from pelmodels.exceptions import listing
-from pelmodels.inference.first_stage import FirstStage
-from pelmodels.inputs.dataset import constant_column
-from pelmodels.moments.problem import standardised
-from pelmodels.reporting.tables import Titled, format_number
-from pelmodels.results.moment_record import MomentFit
-import math
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pelmodels._types import ALL, Array, ArrayLike
-from pelmodels.exceptions import UnsupportedError
+from pelmodels._types import Array, ArrayLike
+from pelmodels.exceptions import UnsupportedError, listing
 from pelmodels.inference.calibration import ChiSquare
 from pelmodels.inference.confidence_sets import Pieces, pieces, profile_set
-from pelmodels.inference.selected import Efficient
+from pelmodels.inference.first_stage import FirstStage
 from pelmodels.inference.wilks import Profile
 from pelmodels.inputs import checks
+from pelmodels.inputs.dataset import constant_column
+from pelmodels.moments.problem import standardised
 from pelmodels.moments.values import Values
+from pelmodels.reporting.tables import Titled, format_number
 from pelmodels.results.hypothesis import HypothesisTest
+from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.regression import RegressionResults
 from pelmodels.results.subspace import warn_of
 from pelmodels.solvers.gmm import iterated_gmm
@@ -244,7 +242,9 @@ class IVResults(RegressionResults):
             if self._regression_form:
                 statistic, law = _tested(self._reduced_form(), values)
                 kind = "jackknife" if self.cov_type == "jackknife" else "chi2"
-                return HypothesisTest("Anderson-Rubin test", statistic, law.pvalue(statistic), law.df, kind)
+                return HypothesisTest(
+                    "Anderson-Rubin test", statistic, law.pvalue(statistic), law.df, kind
+                )
             profile, rows, shift, df = self._anderson_rubin()
             solution = profile.minimum((rows, values - shift))
         statistic, hull = solution.state.statistic, solution.outcome == "hull"
@@ -295,7 +295,10 @@ class IVResults(RegressionResults):
 
         two_stage = stage.given(0, np.array([1]))
         noise, (explained, left) = sum(stage.squares(two_stage)), stage.squares(np.array([0, 1.0]))
-        error, unit = math.sqrt(noise / explained / self.nobs), math.sqrt(noise / (explained + left))
+        error, unit = (
+            math.sqrt(noise / explained / self.nobs),
+            math.sqrt(noise / (explained + left)),
+        )
         return pieces(excess, -two_stage[1], error, unit)
 
 

@@ -1,8 +1,5 @@
 """The results of a moment condition model."""
 
-from pelmodels.inference.confidence_sets import joined, profile_set
-from pelmodels.results.subspace import warn_of
-from pelmodels.reporting.tables import Titled
 import math
 from dataclasses import replace
 from typing import Any, Literal
@@ -25,11 +22,12 @@ from pelmodels._types import (
     Vector,
 )
 from pelmodels.exceptions import UnsupportedError
+from pelmodels.inference.confidence_sets import joined, profile_set
 from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import influence
 from pelmodels.inputs import checks
 from pelmodels.reporting import plots, summary
-from pelmodels.reporting.tables import Facts, Summary
+from pelmodels.reporting.tables import Facts, Summary, Titled
 from pelmodels.results import migration
 from pelmodels.results.assembly import Request, assemble
 from pelmodels.results.base import wrapped
@@ -38,6 +36,7 @@ from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.options import interval_kind
 from pelmodels.results.prediction import Prediction
 from pelmodels.results.source import MomentSource
+from pelmodels.results.subspace import warn_of
 from pelmodels.results.wald import WaldResults
 from pelmodels.solvers.plain import fit_plain
 
@@ -327,7 +326,9 @@ class MomentResults(IntervalResults):
         family = len(self.params) if names is None else len(positions)
         frame = self._table(alpha, intervals, positions, options)
         layout = summary.Layout(intervals, options.get("calibration"), adjust, family, title)
-        return summary.summary(self, frame, layout, self._record.refitted, self._notes(), self._extra_tables())
+        return summary.summary(
+            self, frame, layout, self._record.refitted, self._notes(), self._extra_tables()
+        )
 
     def _extra_tables(self) -> list[Titled]:
         return []
