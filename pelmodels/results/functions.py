@@ -10,10 +10,13 @@ import pandas as pd
 
 from pelmodels._types import Array, Vector
 from pelmodels.exceptions import InputError, UnsupportedError
+from pelmodels.inference.calibration import t_cutoff
 from pelmodels.inference.wilks import Functional
 from pelmodels.results.likelihood import Likelihood
 from pelmodels.results.subspace import warn_of
 from pelmodels.results.wald import WaldResults
+
+_STEP = 1e-4  # In standard errors.
 
 
 class _Parameters(pd.Series):
@@ -77,6 +80,27 @@ def delta_method(results: WaldResults, func: Callable[[Vector], float]) -> tuple
     )
     _check_slope(changes)
     return call(results.params), float(np.linalg.norm(changes) / 2e-4)
+
+
+def wald_interval(results: WaldResults, func: Callable[[Vector], float], alpha: float) -> Array:
+    """Return the interval of the delta method; NaN if a parameter in it has no standard error."""
+    call, params, support = _bind(results, func), results.params, results._support
+
+    def slopes(directions: Array) -> Array:
+        steps = np.zeros((len(directions), len(params)))
+        steps[:, support] = _STEP * directions
+        return np.array([call(params + step) - call(params - step) for step in steps]) / (2 * _STEP)
+
+    # Steps along the root keep their accuracy where the estimates are highly correlated.
+    changes, sizes = slopes(np.nan_to_num(results._cov_root.T)), results.bse[support]
+    sizes, gradient = np.where(sizes > 0, sizes, 1.0), np.zeros((1, len(params)))
+    gradient[0, support] = slopes(np.diag(sizes)) / sizes
+    if np.isnan(results._contrast_root(gradient)).any():
+        return np.full(2, np.nan)
+    _check_slope(changes)
+    results._check_level(gradient)
+    half = np.linalg.norm(changes) * t_cutoff(alpha, results._contrast_df(gradient))
+    return call(params) + np.array([-1, 1]) * half
 
 
 def likelihood_interval(
