@@ -171,7 +171,8 @@ class IVResults(RegressionResults):
     @property
     def _regression_form(self) -> bool:
         """Whether the Anderson-Rubin test needs a covariance that the likelihood does not know."""
-        return self.cov_type == "jackknife" or self._record.on_rows
+        linear = self.model._quasi_family() is None
+        return linear and (self.cov_type == "jackknife" or self._record.on_rows)
 
     def _reduced_form(self) -> FirstStage:
         """Return the regressions of the response and the endogenous regressors."""
@@ -192,6 +193,11 @@ class IVResults(RegressionResults):
     def _anderson_rubin(self) -> tuple[Profile, Array, Array, int]:
         """Return the plain profile, the endogenous coefficients as `rows @ θ + shift`, and df."""
         context, endogenous = self._context, self._endogenous
+        if self._record.on_rows:
+            raise UnsupportedError(
+                "In a nonlinear model the Anderson-Rubin test needs one-way clusters, and more of "
+                "them than instruments and controls. Use fewer of those, or finer clusters."
+            )
         support = np.union1d(self._support, endogenous)
         reduction = reduce(context.moments_in_play.keep(support), context.theta[support])
         objective = context.method.objective(reduction.moments)
@@ -222,7 +228,7 @@ class IVResults(RegressionResults):
 
         The statistic is 2nQ with the exogenous coefficients profiled out, and has a degree of
         freedom for each excluded instrument. Invalid instruments make it reject too. With the
-        jackknife it is the Wald test of those instruments in a regression of the residual.
+        jackknife, in a linear model, it is their Wald test in a regression of the residual.
 
         Parameters
         ----------
