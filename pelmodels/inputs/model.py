@@ -153,9 +153,7 @@ class DataModel(Model):
         given: dict[str, Any] = dict(options)
         extras = {name: given.pop(name) for name in cls._row_options if name in given}
         evaluated = evaluation.evaluate(
-            syntax.outline(formula, "required", "absorb" in cls._row_options)
-            if hasattr(cls, "_too_few")
-            else cls._formula_parts(formula),
+            cls._formula_parts(formula),
             data,
             extras=extras,
             subset=subset,

@@ -20,6 +20,7 @@ from pelmodels.inputs.dataset import to_matrix
 from pelmodels.inputs.dtypes import column_to_float
 from pelmodels.inputs.formulas.engines import ENGINES, Spec, current_engine
 from pelmodels.inputs.formulas.factors import Factor, Term, factors_of, variables_of
+from pelmodels.inputs.formulas.probe import Probe
 from pelmodels.inputs.formulas.refusals import engine_errors
 from pelmodels.inputs.formulas.terms import column_term, has_rows
 
@@ -78,6 +79,12 @@ class Design:
         with engine_errors():
             spec = current_engine().learn(kept, _engine_frame(frame, inputs, runs), local)
         holds_rows = any(has_rows(value, len(frame)) for value in local.values())
+        if holds_rows:
+            # What takes only a mean or a code book from outside gives one value for one row.
+            one = Probe(frame[list(inputs)][:1], local, spec.parser.builtins())
+            own = [factor for factor in factors_of(kept) if factor.column not in (*inputs, *runs)]
+            pieces = (piece for factor in own for piece in one.pieces(factor.tree))
+            holds_rows = any(one.rows(piece) is None for piece in pieces)
         return cls(spec, runs, inputs, list(drop_cols), holds_rows)
 
     def _sources(self) -> Iterator[tuple[str, int, str | None]]:
@@ -92,10 +99,14 @@ class Design:
         return [label for label, _, _ in self._sources()]
 
     @property
+    def plain(self) -> list[str]:
+        """The columns of the data that enter the matrix as they are."""
+        return [source for _, _, source in self._sources() if source is not None]
+
+    @property
     def variables(self) -> list[str]:
         """The columns of the data that the matrix needs."""
-        plain = [source for _, _, source in self._sources() if source is not None]
-        return list(dict.fromkeys([*self.inputs, *plain]))
+        return list(dict.fromkeys([*self.inputs, *self.plain]))
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -108,9 +119,8 @@ class Design:
 
     @property
     def factors(self) -> list[Factor]:
-        """The factors that the matrix needs."""
-        plain = [column_term(source, label)[0] for label, _, source in self._sources() if source]
-        return [factor for factor in self.spec.factors if factor.code not in self.runs] + plain
+        """The factors that the engine evaluates."""
+        return [factor for factor in self.spec.factors if factor.code not in (*self.runs, "1")]
 
     def contrast(self, term: str) -> tuple[list[Any], Array] | None:
         """Return the levels of a categorical main effect, and their coding by its columns."""
@@ -128,9 +138,8 @@ class Design:
         matrix = np.empty((len(frame), len(sources)), order="F")
         own = _engine_frame(frame, self.inputs, self.runs)
         if len(own) and (mine := [k for k, item in enumerate(sources) if item[2] is None]):
-            only_intercept = all(factor.code in (*self.runs, "1") for factor in self.spec.factors)
             with engine_errors():
-                built = self.spec.build(own[:1] if only_intercept else own)
+                built = self.spec.build(own if self.factors else own[:1])
             matrix[:, mine] = built[:, [sources[k][1] for k in mine]]
         if plain := [k for k, item in enumerate(sources) if item[2] is not None]:
             matrix[:, plain] = to_matrix("data", frame[[sources[k][2] for k in plain]])[0]

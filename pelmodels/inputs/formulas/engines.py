@@ -202,7 +202,7 @@ def _materialize(spec: Any, frame: pd.DataFrame, namespace: dict[str, Any]) -> t
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataMismatchWarning)
         warnings.filterwarnings("ignore", "Constructing a Categorical with a dtype")
-        built = materializer.get_model_matrix(spec, na_action="ignore", output="numpy")
+        built = materializer.get_model_matrix(spec, na_action="ignore", output="pandas")
     matrix = np.array(built, dtype=float)
     for factor, state in built.model_spec.factor_contrasts.items():
         values = pd.Series(materializer.factor_cache[factor.expr].values.__wrapped__)

@@ -220,6 +220,7 @@ def new_rows(design: Design, data: Any) -> tuple[Array, pd.Index]:
     plain = plain_frame(frame, design.variables)
     probe = Probe(plain, design.spec.namespace, design.spec.parser.builtins())
     found = gaps.Gaps.of(design.factors, probe)
+    found.add("exog", plain[design.plain].isna().to_numpy().any(axis=1), in_data=True)
     basis, _ = found.basis(design.factors, probe)
     matrix = np.full((len(frame), len(design.columns)), np.nan)
     matrix[basis] = design.build(plain.iloc[basis])

@@ -58,9 +58,9 @@ def variables_of(terms: Iterable[Term]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors_of(terms) for name in factor.variables))
 
 
-def identity(term: Term) -> frozenset[str]:
+def identity(term: Term) -> tuple[str, ...]:
     """What makes two terms the same: not the order of factors, nor how a name is quoted."""
-    return frozenset(f.code if f.column is None else syntax.quote(f.column) for f in term)
+    return tuple(sorted(f.code if f.column is None else syntax.quote(f.column) for f in term))
 
 
 def label(term: Term) -> str:

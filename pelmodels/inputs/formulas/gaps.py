@@ -24,6 +24,7 @@ class Gaps:
         # Those that the data lack, and not those that a lag or a logarithm has lost.
         self._in_data = self.rows.copy()
         self._culprits: dict[str, None] = {}
+        self._keeps_gaps = False
 
     @classmethod
     def of(cls, factors: list[Factor], probe: Probe) -> "Gaps":
@@ -34,7 +35,7 @@ class Gaps:
         for k in np.flatnonzero(marks.any(axis=0)):
             found.add(str(plain[k]), marks[:, k], in_data=True)
         for factor in factors:
-            if factor.column is None:
+            if factor.column not in frame.columns:
                 lost, in_data = _missing_rows(factor, probe)
                 read = frame.loc[in_data, probe.columns_in(factor.tree)]
                 for name in read.columns[read.isna().any()]:
@@ -55,7 +56,7 @@ class Gaps:
         marks = np.isnan(matrix) & ~self.rows[basis, None]
         for k in np.flatnonzero(marks.any(axis=0)):
             rows = np.zeros_like(self.rows)
-            rows[basis] = marks[:, k] & (names[k] not in allowed)
+            rows[basis] = marks[:, k] & (names[k] not in (*allowed, "Intercept"))
             self.add(names[k], rows)
 
     def check(self, missing: str) -> None:
@@ -69,7 +70,11 @@ class Gaps:
             )
         if self.rows.all():
             cause = f"each has a missing value in {culprits}" if culprits else "data has none"
-            raise InputError(f"No row is left to fit: {cause}.")
+            advice = (
+                " Where a lag or a mean needs the incomplete rows, center() and its like meet their"
+                " gaps too: make the lag or the mean a column of data."
+            )
+            raise InputError(f"No row is left to fit: {cause}.{advice * self._keeps_gaps}")
 
     def basis(self, factors: list[Factor], probe: Probe) -> tuple[Index, pd.DataFrame]:
         """Return the rows that the engine is to see, and their frame.
@@ -82,6 +87,7 @@ class Gaps:
             part = probe.on(_tidy_levels(probe.frame[complete]))
             if not any(needs_other_rows(factor, probe, part, complete) for factor in factors):
                 return complete, part.frame
+        self._keeps_gaps = bool(self.rows.any())
         return ALL, _tidy_levels(probe.frame)
 
 
@@ -214,7 +220,7 @@ def _same_rows(first: Any, second: Any) -> Array:
 
 def needs_other_rows(factor: Factor, whole: Probe, part: Probe, kept: Array) -> bool:
     """Whether a factor's values in the rows `kept` change when only those are there."""
-    for piece in [] if factor.column is not None else whole.pieces(factor.tree):
+    for piece in [] if factor.column in whole.frame.columns else whole.pieces(factor.tree):
         if (value := whole.rows(piece)) is not None:
             alone = part.value(piece)
             if not _same_rows(np.asarray(value)[kept], alone).all():

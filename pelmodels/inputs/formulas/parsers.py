@@ -108,6 +108,11 @@ class FormulaicParser(Parser):
         found = _formulaic_parser().get_terms(syntax.escapes_to_backticks(text)).root
         if isinstance(found, tuple):
             raise FormulaError("The formula cannot have parts divided by '|' here.")
+        for native in (native for term in found for native in term.factors):
+            # formulaic takes frame.column for one name; columns with a dot arrive here quoted.
+            dotted = native.eval_method.value == "lookup" and "." in native.expr
+            if dotted and f"`{native.expr}`" not in text:
+                native.eval_method = "python"
         return [() if term == "1" else tuple(map(self.factor, term.factors)) for term in found]
 
     @staticmethod

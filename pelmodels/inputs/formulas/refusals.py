@@ -42,7 +42,7 @@ _R_NAMES = {
         "offset": "Pass offset= or exposure= to GeneralizedLinearModel.",
         "cluster": "Pass groups=.",
         "Surv": "For current status data, use CurrentStatusModel with time=.",
-        "l lag d diff f lead": "Sort the rows by time, and write x.groupby(unit).shift(1).",
+        "l lag d diff f lead": "Sort the rows by time, and write I(x.groupby(unit).shift(1)).",
         "sw sw0 csw csw0 mvsw": "Fit each formula by itself, and compare() the results.",
         "TRUE FALSE NULL NA": "Write True, False, None or np.nan.",
     }.items()
@@ -75,6 +75,8 @@ def engine_errors(text: str = "") -> Iterator[None]:
         reason = (getattr(error, "message", None) or str(error)).partition("\n")[0]
         if isinstance(error, RecursionError):
             reason = "it is too long or too deep for the engine. Write it as a sum of its terms."
+        elif isinstance(error, SyntaxError) and ")." in text:
+            reason = f"{error.msg}. formulaic needs I(...) around a chain of methods."
         elif re.search("outermost knots|beyond upper and/or lower bounds", reason):
             reason = (
                 "some values lie outside the spline's range. Give it lower_bound and upper_bound."

@@ -239,15 +239,3 @@ def escapes_to_backticks(text: str) -> str:
         return match.group() if balanced and "\\" not in match[3] else f"`{name}`"
 
     return _VARIABLE.sub(rewritten, text)
-
-
-# Until models/iv.py, models/mean.py and semiparametric/case_control.py use `outline`.
-Term = Summand
-
-
-def parse(formula: str) -> list[list[Summand]]:
-    return list(outline(formula).values())
-
-
-def variables(text: str) -> list[str]:
-    return [name for m in _VARIABLE.finditer(text) if (name := sole_variable(m.group()))]

@@ -53,7 +53,7 @@ class Expansion:
 
     def _sum(self, part: str) -> list[Term]:
         summands = self.outline[part]
-        terms: dict[frozenset[str], Term] = {}
+        terms: dict[tuple[str, ...], Term] = {}
         if self._has_intercept(part):
             terms[identity(())] = ()
         dotted = ("+", ".") in summands

@@ -137,6 +137,8 @@ def test_names_of_the_caller(data):
     model = linear("y ~ halve(d) + listed + matrix", data)
     assert model.exog_names == ["Intercept", "halve(d)", "listed", "matrix[0]", "matrix[1]"]
     assert_allclose(model.exog[:, 1:], data.dropna()[["d", "w", "z1", "z2"]] * [0.5, 1, 1, 1])
+    crossed = linear("y ~ matrix:d", data).exog[:, 1:]
+    assert_allclose(crossed, np.delete(matrix * data[["d"]].to_numpy(), 3, axis=0))
     with pytest.raises(pm.FormulaError, match="halve"):
         linear("y ~ halve(d)", data, eval_env={})
 
