@@ -169,7 +169,8 @@ def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
         term = name if name.isidentifier() else f"Q({name!r})"
         raise InputError(
             f"Column {name!r} holds numbers as text, such as {_offending_value(distinct)!r}. "
-            f"Convert it with pandas.to_numeric, or write C({term}) to use it as categories."
+            f"Convert it with pandas.to_numeric, or write C({term}) to use it as categories. For "
+            "'1,5', '1,500' or 'n/a', read the file with decimal=, thousands= or na_values=."
         )
 
 

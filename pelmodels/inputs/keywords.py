@@ -3,6 +3,8 @@
 import difflib
 import functools
 import inspect
+import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from typing import TypeVar, cast
 
@@ -37,9 +39,12 @@ def near_miss(name: str, names: Iterable[str]) -> str:
 
     def letters(text: str) -> str:
         # A byte-order mark that was read as Latin-1 looks like letters.
-        return "".join(filter(str.isalnum, text.removeprefix("ï»¿"))).casefold() or text
+        plain = unicodedata.normalize("NFKC", text.removeprefix("ï»¿"))
+        return "".join(filter(str.isalnum, plain)).casefold() or text
 
     known = {letters(own): own for own in names}
+    if any(name != own and name in re.split("[;\t]", own) for own in known.values()):
+        return " The header has not been split: pass sep= when you read the file."
     near = difflib.get_close_matches(letters(name), known, 1)
     return f" Did you mean {known[near[0]]!r}?" if near else ""
 

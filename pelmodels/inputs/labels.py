@@ -1,6 +1,7 @@
 """Labels of categories, groups and effects: their conversion, and the signs of mistyped ones."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -81,7 +82,7 @@ def _labels(column: pd.Series, ranks: bool) -> Array:
 
 
 def warn_of_stray_labels(what: str, column: pd.Series) -> None:
-    """Warn of labels that differ only by spaces or letter case, and of those that mean a gap."""
+    """Warn of labels that differ only in spacing, case or encoding, and of those that mean a gap."""
     if column.dtype.kind != "O":
         return
     levels = [level for level in column.dropna().unique().tolist() if str(level).strip()]
@@ -91,10 +92,11 @@ def warn_of_stray_labels(what: str, column: pd.Series) -> None:
     # The genotypes AA, Aa and aa differ in nothing but case.
     genotypes = len(spellings) == 1 and all(str(v).isalpha() and len(v) == 2 for v in levels)
     if (twins := [own for own in spellings.values() if len(own) > 1]) and not genotypes:
+        merges = {level: own[0] for own in twins[:4] for level in own[1:]}
         warn(
-            f"{what} has labels that differ only by spaces, letter case or type, and that count as "
+            f"{what} has labels that differ only in spacing, case or encoding, and that count as "
             f"different levels: {listing((' and '.join(map(repr, own)) for own in twins), 4)}. If "
-            "they mean the same, clean the column with .astype('string').str.strip().str.lower().",
+            f"they mean the same, replace the column by column.astype(object).replace({merges!r}).",
             SpecificationWarning,
         )
     # Among codes of countries or continents, NA is one more.
@@ -108,7 +110,9 @@ def warn_of_stray_labels(what: str, column: pd.Series) -> None:
 
 
 def _folded(text: str) -> str:
-    text = " ".join(text.replace("\ufeff", "").replace("\u200b", "").split())
+    text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
+    text = " ".join(text.split())
+    text = text.removesuffix(".") if text[:1].isalpha() else text
     # Generated identifiers such as 'aB3x' differ by case on purpose.
     generated = len(text) > 2 and text not in (text.upper(), text.title(), text.capitalize())
     return text if generated and " " not in text else text.lower()

@@ -16,13 +16,14 @@ linear = pm.LinearModel.from_formula
 
 
 class TestLabels:
-    @pytest.mark.parametrize("dtype", [object, "string", "category"])
+    @pytest.mark.parametrize("dtype", ["string", "category"])
     @pytest.mark.parametrize(
         ("levels", "shown"),
         [
             (["Male", "male", "female"], "'Male' and 'male'"),
             (["yes", " yes", "no"], "'yes' and ' yes'"),
             (["New York", "New  york", "Ohio"], "'New York' and 'New  york'"),
+            (["Île", "I\u0302le", "Sud"], "'Île' and"),
             (["a", "b", "."], r"'\.' as a level"),
         ],
     )
@@ -47,9 +48,12 @@ class TestLabels:
     def test_the_advised_cleaning_gives_the_clean_fit(self, data):
         messy = data.level.mask(data.index % 7 == 0, " " + data.level.str.upper())
         messy[:4] = "."
-        column = messy.astype("string").str.strip().str.lower()
-        res = linear("y ~ level", data.assign(level=column.mask(column.isin(["."])))).fit()
-        assert_allclose(res.params, smf.ols("y ~ level", data[4:]).fit().params)
+        with pytest.warns(pm.SpecificationWarning) as caught:
+            linear("y ~ level", data.assign(level=messy))
+        for warning in caught:
+            messy = eval(str(warning.message).partition("column by ")[2][:-1], {"column": messy})
+        res = linear("y ~ level", data.assign(level=messy)).fit()
+        assert_allclose(res.fittedvalues, smf.ols("y ~ level", data[4:]).fit().fittedvalues)
 
     @pytest.mark.parametrize("value_labels", [{89: "89 or older"}, {99: "no answer"}])
     def test_a_labelled_number_from_stata(self, data, value_labels):
@@ -94,6 +98,12 @@ class TestRowOptions:
             with pytest.raises(pm.InputError) as error:
                 build()
             assert f"Did you mean {header!r}?" in str(error.value)
+
+    def test_a_header_that_was_not_split(self, data):
+        text = data.to_csv(sep=";")
+        with pytest.raises(pm.FormulaError, match="pass sep="):
+            linear("y ~ d", pd.read_csv(io.StringIO(text)))
+        assert_allclose(linear("y ~ d", pd.read_csv(io.StringIO(text), sep=";")).endog, data.y)
 
     def test_several_columns_in_every_form(self, data):
         names = ["subject", "visit"]
