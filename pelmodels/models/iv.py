@@ -1,6 +1,6 @@
 """Linear regression with instruments."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -130,18 +130,7 @@ class IVModel(AbsorbingModel[IVResults]):
         instruments, multipliers = standardised(
             self._swept_instrument, constant, self._rows.row_weights
         )
-        stage = partial(
-            first_stage, included=np.isin(np.arange(instruments.shape[1]), self._owners)
+        moments = IndexMoments(
+            y, design, instruments, unit, owners=self._owners, first_stage=first_stage
         )
-        moments = IndexMoments(y, design, instruments, unit, owners=self._owners, first_stage=stage)
         return Problem(moments, start, coordinates, multipliers, self._dataset.names["instrument"])
-
-    def _first_stage_problem(self, k: int, columns: Array, bandwidth: float | None) -> Problem:
-        """Return one regressor's regression on some instruments, with this model's dependence."""
-        instruments, regressor = self._swept_instrument[:, columns], self._swept_exog[:, k]
-        constant = constant_column(instruments)
-        design, coordinates = standardised(instruments, constant, self._rows.row_weights)
-        response = regressor - (0 if constant is None else regressor.mean())
-        moments = IndexMoments(response, design, design, 1.0, owners=np.arange(len(columns)))
-        problem = Problem(moments, np.zeros(len(columns)), coordinates, coordinates, [])
-        return self._wrap(problem, bandwidth, self._needs_rows(problem))

@@ -136,6 +136,10 @@ class Moments(ABC):
         twin.traits = replace(self.traits, design_effect=total, clusterings=clusterings)
         return twin
 
+    def subset(self, rows: Array) -> "Moments":
+        """Return some of the moments, in order, as a model of its own."""
+        return self.combine(rows)
+
     def keep(self, params: Array) -> "Moments":
         """Return the moments as functions of some parameters, with the others at zero."""
         if len(params) == self.k_params:

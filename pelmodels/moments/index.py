@@ -25,8 +25,8 @@ class Stage(NamedTuple):
     weak: bool
 
 
-# A function of the instruments, a regressor and the weights of the rows.
-FirstStage = Callable[[Array, Array, Array], Stage]
+# A function of the instruments, a regressor, the weights of the rows, and a mask of the controls.
+FirstStage = Callable[[Array, Array, Array, Array], Stage]
 # With more endogenous regressors, the errors of their first stages swamp the second.
 _MOST_STAGES = 10
 # A rare dummy can have tiny residuals by chance, which would blow its moment up. So no moment's
@@ -86,8 +86,10 @@ class IndexMoments(Moments):
     def _first_stages(self, weights: Array) -> dict[int, Stage]:
         assert self.owners is not None and self.first_stage is not None
         endogenous = np.flatnonzero(self.owners < 0).tolist()
+        included = np.isin(np.arange(self.k_moments), self.owners)
         return {
-            k: self.first_stage(self.instruments, self.design[:, k], weights) for k in endogenous
+            k: self.first_stage(self.instruments, self.design[:, k], weights, included)
+            for k in endogenous
         }
 
     @cached_property
@@ -144,6 +146,13 @@ class IndexMoments(Moments):
             source = self.instruments if len(used) == len(which) else self.instruments[:, used]
             instruments = (which[used].T @ source.T).T
         return self.replace(instruments=instruments, k_moments=instruments.shape[1])
+
+    def subset(self, rows: Array) -> Moments:
+        twin = self.combine(rows)
+        if self.owners is not None and self.first_stage is not None:
+            owners = np.where(np.isin(self.owners, rows), np.searchsorted(rows, self.owners), -1)
+            twin.traits = replace(twin.traits, owners=owners)
+        return twin
 
     def restrict(self, offset: Array, basis: Array) -> Moments:
         used = np.flatnonzero(basis.any(axis=1))

@@ -1,6 +1,7 @@
 """A model's moments in well-conditioned coordinates, and the way back to the user's."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,6 +88,8 @@ class Problem:
         A θ at which the moments are finite.
     params, multipliers : Coordinates
         The maps of θ, and of each block of λ.
+    kept : ndarray or None
+        A mask of the model's moments, if these are only some.
     """
 
     moments: Moments
@@ -94,13 +97,30 @@ class Problem:
     params: Coordinates
     multipliers: Coordinates
     moment_names: list[str]
+    kept: Array | None = None
+
+    def subset(self, rows: Array) -> "Problem":
+        """Return the problem of some of the moments."""
+        kept = np.isin(np.arange(self.moments.k_moments), rows)
+        names = [self.moment_names[j] for j in rows]
+        return replace(self, moments=self.moments.subset(rows), moment_names=names, kept=kept)
+
+    def _by_block(self, function: Callable[[Array], Array], lam: Array) -> Array:
+        kept = np.ones(len(lam), dtype=bool) if self.kept is None else self.kept
+        full = np.zeros(len(kept))
+        full[kept] = lam
+        blocks = full.reshape(-1, len(self.multipliers.scale))
+        return np.concatenate([function(block) for block in blocks])[kept]
 
     def lagrange(self, lam: Array) -> Array:
         """Return the multipliers of the user's moments."""
-        blocks = lam.reshape(-1, len(self.multipliers.scale))
-        return self.multipliers.direction(blocks.T).T.ravel()
+        return self._by_block(self.multipliers.direction, lam)
+
+    def from_lagrange(self, lagrange: Array) -> Array:
+        """Undo `lagrange`."""
+        return self._by_block(self.multipliers.from_user, lagrange)
 
     @property
     def moment_scales(self) -> Array:
         """The factor from each multiplier to the user's."""
-        return np.resize(self.multipliers.scale, self.moments.k_moments)
+        return self._by_block(lambda _: self.multipliers.scale, np.zeros(self.moments.k_moments))

@@ -124,6 +124,9 @@ class RowWrapper(Wrapper):
     def combine(self, which: Array) -> Moments:
         return self._with_inner(self.inner.combine(which))
 
+    def subset(self, rows: Array) -> Moments:
+        return self._with_inner(self.inner.subset(rows))
+
     def restrict(self, offset: Array, basis: Array) -> Moments:
         return self._with_inner(self.inner.restrict(offset, basis))
 
