@@ -8,7 +8,13 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from pelmodels._types import Array
-from pelmodels.exceptions import IdentificationError, InputError, UnsupportedError, listing
+from pelmodels.exceptions import (
+    IdentificationError,
+    InputError,
+    TooLargeError,
+    UnsupportedError,
+    listing,
+)
 from pelmodels.models.dependence import combined_weights, levels_by_column
 from pelmodels.models.regression import R, RegressionModel
 from pelmodels.moments.effects import informative_rows
@@ -99,6 +105,13 @@ class AbsorbingModel(RegressionModel[R]):
                 f"Not identified: {listing(np.array(self._param_names)[spanned].tolist())}; the "
                 f"effects of {listing(self._dataset.names['absorb'])} leave no variation in it. "
                 "Remove it from the model, for example with drop_cols, or absorb fewer factors."
+            )
+        effects, count = self._rows.effects, problem.moments.k_moments
+        if effects is not None and count >= (left := self._rows.nobs - effects.rank):
+            raise TooLargeError(
+                f"The model has {count} moments, but its effects leave only {left} degrees of "
+                "freedom. Absorb fewer factors, or if few terms matter, call fit_regularized() "
+                'with moment_alpha="auto".'
             )
         super()._check_counts(problem)
 

@@ -135,11 +135,13 @@ class Dependence:
         codes = tuple(way.codes for way in self.clusters)
         if codes and not self.on_rows:
             return Clustered(moments, codes[0])
+        if not (ways := self.clusters or self.factors):
+            return moments
         ratio = 1.0 if self.effects is None else self.nobs / max(self.nobs - self.effects.rank, 1)
         if len(codes) > 1:
             # Selection sees the clusters only through this.
             ratio = max(ratio, design_effect(moments.at(start), codes))
-        return moments.dependent(ratio, codes) if codes or self.factors else moments
+        return moments.dependent(ratio, codes, max(ways, key=lambda way: len(way.labels)).codes)
 
     def units(self, rows: pd.Index) -> tuple[pd.Index, Array | slice]:
         """Return the labels of the objective's units, and which of them count."""

@@ -100,9 +100,6 @@ class ProfiledPoint(Point):
         paired = cross(design, loadings, self._projected(along, design))
         return paired + paired.T - cross(design, own, design)
 
-    def expected(self) -> Point:
-        return self.tangent
-
     def jacobian_terms(self) -> JacobianTerms:
         return self.tangent.jacobian_terms()
 

@@ -39,6 +39,8 @@ class Traits:
         objective treats them so. Inference must then sum within those clusters.
     design_effect : float
         How many rows are worth one independent row.
+    related : ndarray or None
+        Codes that join the rows which depend on each other most, and so must share a fold.
     """
 
     linear: bool = False
@@ -49,11 +51,12 @@ class Traits:
     means: bool = False
     clusterings: tuple[Array, ...] = ()
     design_effect: float = 1.0
+    related: Array | None = None
 
     def of_rows(self, rows: Array) -> "Traits":
         """Return the traits of some of the rows."""
         codes = (np.unique(labels[rows], return_inverse=True)[1] for labels in self.clusterings)
-        return replace(self, clusterings=tuple(codes))
+        return replace(self, clusterings=tuple(codes), related=None)
 
 
 class Moments(ABC):
@@ -129,11 +132,15 @@ class Moments(ABC):
     def weighted(self, scale: Array) -> "Moments":
         """Return the moments with each row multiplied by its weight."""
 
-    def dependent(self, design_effect: float, clusterings: tuple[Array, ...] = ()) -> "Moments":
+    def dependent(
+        self, design_effect: float, clusterings: tuple[Array, ...], related: Array
+    ) -> "Moments":
         """Return the same rows, as worth fewer independent ones."""
         twin = copy.copy(self)
         twin.size, total = self.size / design_effect, self.traits.design_effect * design_effect
-        twin.traits = replace(self.traits, design_effect=total, clusterings=clusterings)
+        twin.traits = replace(
+            self.traits, design_effect=total, clusterings=clusterings, related=related
+        )
         return twin
 
     def subset(self, rows: Array) -> "Moments":

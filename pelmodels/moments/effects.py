@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -79,12 +79,13 @@ class Factors:
         rest = self.codes[: self.place] + self.codes[self.place + 1 :]
         self.others = [factor + start for factor, start in zip(rest, self.starts, strict=False)]
         self.width = int(self.starts[-1])
-        self.main_matrix = indicators([self.main], self.height)
+        self.main_sums = indicators([self.main], self.height).T
         self.other_matrix = (
             indicators(self.others, self.width)
             if self.others
             else sparse.csr_array((len(self.main), 0))
         )
+        self.other_sums = self.other_matrix.T
 
     def affordable(self, height: int) -> bool:
         """Whether a dense table of this height, with a column for each other level, is small."""
@@ -110,10 +111,10 @@ class Effects:
     def _solve(self, weighted: Array) -> tuple[Array, Array | None]:
         """Return (D′WD)⁻ D′U, for the main factor and for the others."""
         factors = self.factors
-        main = (factors.main_matrix.T @ weighted) / self.totals[:, None]
+        main = (factors.main_sums @ weighted) / self.totals[:, None]
         if self.system is None:
             return main, None
-        right = factors.other_matrix.T @ weighted - self.system.table.T @ main
+        right = factors.other_sums @ weighted - self.system.table.T @ main
         others = self.system.solve(right, weighted)
         return main - self.system.shares @ others, others
 
@@ -178,12 +179,12 @@ class FactoredSystem:
         factor, order, rank, _ = lapack.dpstrf(system, tol=_SPANNED, lower=1)
         # LAPACK never tests its first pivot against the tolerance.
         self.rank = int(rank) if system.diagonal().max() > _SPANNED else 0
-        self.free, self.factor = order[: self.rank] - 1, factor[: self.rank, : self.rank]
+        self.free, self.factor = order[: self.rank] - 1, factor[: self.rank, : self.rank].copy("F")
 
     def _inverse_times(self, right: Array) -> Array:
         result, scale = np.zeros(right.shape), self.scale[self.free, None]
         if self.rank:
-            solved = cho_solve((self.factor, True), scale * right[self.free], check_finite=False)
+            solved = lapack.dpotrs(self.factor, scale * right[self.free], lower=1)[0]
             result[self.free] = scale * solved
         return result
 
@@ -210,9 +211,9 @@ class _IteratedSystem:
     def __init__(self, factors: Factors, weights: Array, totals: Array) -> None:
         self.factors = factors
         weighted = sparse.diags_array(weights) @ factors.other_matrix
-        self.table = sparse.csr_array(factors.main_matrix.T @ weighted)
+        self.table = sparse.csr_array(factors.main_sums @ weighted)
         self.shares = sparse.csr_array(sparse.diags_array(1 / totals) @ self.table)
-        self.normal = sparse.csr_array(factors.other_matrix.T @ weighted)
+        self.normal = sparse.csr_array(factors.other_sums @ weighted)
         own = self.normal.diagonal()
         diagonal = own - (self.table * self.shares).sum(axis=0)
         self.scale = 1 / np.sqrt(np.where(diagonal > _SPANNED * own, diagonal, np.inf))
@@ -223,7 +224,7 @@ class _IteratedSystem:
 
     def solve(self, right: Array, weighted: Array) -> Array:
         width, right = self.factors.width, self.scale[:, None] * right
-        sizes = self.scale[:, None] * (self.factors.other_matrix.T @ np.abs(weighted))
+        sizes = self.scale[:, None] * (self.factors.other_sums @ np.abs(weighted))
         operator = LinearOperator((width, width), self._times, dtype=float)
         for column, size in zip(right.T, np.linalg.norm(sizes, axis=0), strict=True):
             if not np.isfinite(size):

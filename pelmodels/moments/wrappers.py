@@ -12,7 +12,7 @@ from pelmodels.moments.base import JacobianTerms, LeftOut, Moments, Point, Trait
 from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import Values
 
-_ROW_TRAITS = ("overlapping", "clusterings", "design_effect")
+_ROW_TRAITS = ("overlapping", "clusterings", "design_effect", "related")
 
 
 class GenericMoments(Moments):

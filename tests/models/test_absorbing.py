@@ -168,6 +168,8 @@ def test_what_cannot_be_absorbed_is_named():
         pm.LinearModel(data.y, data[["const", "x"]], absorb=data.firm)
     with pytest.raises(pm.InputError, match="effects of row fit every row"):
         MODELS["linear"](" | row", data)
+    with pytest.raises(pm.TooLargeError, match="effects leave only 130 degrees"):
+        pm.LinearModel(data.y, np.random.default_rng(0).random((160, 130)), absorb=data.firm).fit()
     with pytest.raises(pm.InputError, match="cannot be combined with absorb"):
         MODELS["linear"](" | firm", bandwidth=2)
     with pytest.raises(pm.UnsupportedError, match=r"Binomial \(logit\).*LongitudinalModel"):
