@@ -1,7 +1,7 @@
 """Reference distributions for likelihood-ratio statistics."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -44,7 +44,7 @@ class Reference(Protocol):
 class ChiSquare:
     """A multiple of χ², or of df·F when the variance has `df_resid` degrees of freedom."""
 
-    df: int
+    df: float
     scale: float = 1.0
     df_resid: float = math.inf
 
@@ -59,6 +59,62 @@ class ChiSquare:
         if math.isinf(self.df_resid):
             return float(special.chdtrc(self.df, statistic / self.scale))
         return float(special.fdtrc(self.df, self.df_resid, statistic / self.scale / self.df))
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """The law of a likelihood ratio that has another variance than its profile's curvature says.
+
+    Near the estimate the ratio is a Wald statistic with the wrong covariance, and is scaled to the
+    one with the right covariance. For several contrasts that factor depends on the direction.
+
+    Attributes
+    ----------
+    law : ChiSquare
+        That of the Wald statistic with the right covariance.
+    assumed, actual : ndarray
+        The two covariances of the contrasts.
+    gap : ndarray
+        The direction from the estimate to the hypothesis.
+    """
+
+    law: ChiSquare
+    assumed: Array
+    actual: Array
+    gap: Array
+
+    def toward(self, gap: Array) -> "Rescaled":
+        return replace(self, gap=gap) if gap.any() else self
+
+    @property
+    def factor(self) -> float:
+        """The likelihood ratio over the Wald statistic."""
+        if not np.isfinite(self.actual).all():
+            return math.nan
+        assumed, actual = (
+            self.gap @ np.linalg.pinv(c) @ self.gap for c in (self.assumed, self.actual)
+        )
+        return float(assumed / actual) if actual > 0 else math.nan
+
+    @property
+    def trusted(self) -> float:
+        """The statistic past which the profile is continued as a parabola.
+
+        On ν units, a larger one shows where their convex hull ends rather than how they vary, and
+        no factor could take an interval past that.
+        """
+        return max(ChiSquare(self.law.df).cutoff(0.05), self.law.df_resid / 2)
+
+    def cutoff(self, alpha: float) -> float:
+        return self.factor * self.law.cutoff(alpha)
+
+    def pvalue(self, statistic: float) -> float:
+        return self.law.pvalue(statistic / self.factor)
+
+
+def profile_cutoff(law: Reference, alpha: float) -> float:
+    """Return the cut-off, or the lower level from which the profile is continued to it."""
+    return min(law.cutoff(alpha), law.trusted) if isinstance(law, Rescaled) else law.cutoff(alpha)
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Freedom:
 
     @staticmethod
     def of_loadings(loadings: Array, units: Array) -> "Freedom":
-        """Return the freedom where a unit's share in c is the sum of (loadings @ c)² in its rows."""
+        """Return the freedom where a unit's share in c sums (loadings @ c)² over its rows."""
         basis, partition = (
             firm_cholesky(loadings.T @ loadings),
             Partition(units, np.ones(len(units))),

@@ -75,7 +75,7 @@ def selected_jackknife(context: Context) -> Jackknife:
     full = jackknife_of(Equations(point, sensitivity), matrix)
     if moments.k_moments == moments.k_params:
         return full
-    reduced, lost = jackknife(fit, context.matrix), np.isnan(full.root).any(axis=1)
+    reduced, lost = jackknife(fit, context.matrix), np.isnan(full.root[:, 0])
     df = np.where(lost, np.nan, reduced.freedom.by_parameter)
     root = np.where(lost[:, None], np.nan, reduced.root)
     return Jackknife(root=root, freedom=replace(reduced.freedom, by_parameter=df))

@@ -19,7 +19,7 @@ from pelmodels.inference.units import Batch, Partition, is_smoothed, jacobians, 
 from pelmodels.moments.base import Point
 from pelmodels.moments.values import generic_numbers
 from pelmodels.moments.wrappers import RowMap, RowPoint
-from pelmodels.solvers.linalg import cholesky, firm_cholesky
+from pelmodels.solvers.linalg import cholesky, firm_cholesky, triangle
 
 # A unit whose leverage is this near to one determines some direction alone.
 _SINGULAR = 1e-8
@@ -206,7 +206,7 @@ def _roots(members: sparse.csr_array, units: Index, rows: Array, scales: Array) 
     """Return for each unit an R, such that R′R sums the weighted outer products of its rows."""
     places, weights = padded(members, units)
     roots = np.sqrt(weights * scales[:, None])[..., None] * rows[places]
-    return np.linalg.qr(roots, mode="r") if roots.shape[1] > roots.shape[2] else roots
+    return triangle(roots) if roots.shape[1] > roots.shape[2] else roots
 
 
 def _working_root(point: Point, sensitivity: Array, whitening: Array | None) -> tuple[Array, bool]:
@@ -217,9 +217,9 @@ def _working_root(point: Point, sensitivity: Array, whitening: Array | None) -> 
     if sensitivity.shape[0] == sensitivity.shape[1]:
         inverse = sensitivity if whitening is None else sensitivity @ whitening.T
         sizes = np.sqrt(np.abs(inverse.diagonal()))
-        if (np.abs(inverse - inverse.T) <= _SYMMETRIC * np.outer(sizes, sizes)).all():
-            if (root := cholesky(np.sign(inverse[0, 0]) * inverse)) is not None:
-                return root, True
+        symmetric = (np.abs(inverse - inverse.T) <= _SYMMETRIC * np.outer(sizes, sizes)).all()
+        if symmetric and (root := cholesky(np.sign(inverse[0, 0]) * inverse)) is not None:
+            return root, True
     second = point.values.gram(point.moments.weights)
     return firm_cholesky(sensitivity @ second @ sensitivity.T), False
 

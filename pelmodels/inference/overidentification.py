@@ -8,14 +8,17 @@ import numpy as np
 
 from pelmodels._types import ALL, Array
 from pelmodels.inference.bias import curvature_term
-from pelmodels.inference.calibration import Draws, Resampling
+from pelmodels.inference.calibration import ChiSquare, Draws, Resampling
+from pelmodels.inference.jackknife import clustered_root
 from pelmodels.inference.selected import Efficient
+from pelmodels.inference.units import partitions
 from pelmodels.moments.base import Moments
 from pelmodels.selection.criteria import canonical_order
 from pelmodels.solvers.linalg import firm_cholesky, half_solve
 from pelmodels.solvers.objective import State
 
 _DRAWS_PER_TASK = 50  # Fixed, so that the draws do not depend on the number of workers.
+_LEAST_SPREAD = 0.1  # Overlapping windows can make the leverages claim all of J's variance.
 _LEAST_LEFT = 1e-6  # A moment with a smaller share left once θ is estimated is fitted exactly.
 
 
@@ -26,6 +29,37 @@ def quadratic_statistic(kind: str, state: State) -> float:
         return moments.size * float(state.probabilities @ state.dual.v**2)
     factor = firm_cholesky(values.gram(moments.weights))
     return moments.size * float((half_solve(factor, values.mean(moments.weights)) ** 2).sum())
+
+
+def small_sample_j(moments: Moments, state: State) -> tuple[float, ChiSquare]:
+    """Return J on the combinations of moments that θ cannot move, and its law in this sample.
+
+    The statistic is 1′P1, with P the projection on the units' values of those df combinations. A
+    unit's own term Pᵢᵢ has a fixed sum, so only the others vary: the variance is 2(df − ΣPᵢᵢ²),
+    and χ² is scaled to match. The Jacobian is taken under the implied probabilities, which frees
+    it of its correlation with the moments. The statistic is NaN if the units are too few.
+    """
+    point, weights, df = (
+        moments.at(state.theta),
+        moments.weights,
+        moments.k_moments - moments.k_params,
+    )
+    factor = firm_cholesky(point.values.gram(weights))
+    slopes = half_solve(factor, point.jacobian(state.probabilities[: moments.nobs]))
+    spare = np.linalg.qr(slopes, mode="complete")[0][:, moments.k_params :]
+    rows = point.values.dense() @ half_solve(factor, spare, transpose=True)
+    if not moments.traits.clusterings:
+        statistic = moments.size * ((weights @ rows) ** 2).sum()
+        squares = weights @ (rows**2).sum(axis=1) ** 2 / moments.size
+    else:
+        sums = [way.sums(weights, rows) for way in partitions(moments)]
+        if min(map(len, sums)) <= df + 1:
+            return math.nan, ChiSquare(df)
+        root = clustered_root([part.T @ part for part in sums], np.eye(df))
+        statistic = (np.linalg.lstsq(root, weights @ rows)[0] ** 2).sum()
+        squares = max(((np.linalg.lstsq(root, s.T)[0] ** 2).sum(axis=0) ** 2).sum() for s in sums)
+    scale = max(1 - squares / df, _LEAST_SPREAD)
+    return float(statistic), ChiSquare(df / scale, scale)
 
 
 @dataclass

@@ -24,12 +24,14 @@ class Simultaneous:
         A row for each estimate, such that root root′ has their correlations. A row that is zero or
         NaN takes no part.
     rng : Generator
+    unseen : int
+        Further tests in the family, which are allowed for as by Bonferroni.
     """
 
-    def __init__(self, root: Array, rng: np.random.Generator) -> None:
+    def __init__(self, root: Array, rng: np.random.Generator, unseen: int = 0) -> None:
         lengths = np.linalg.norm(root, axis=1)
         rows = root[lengths > 0] / lengths[lengths > 0, None]
-        self.count = len(rows)
+        self.count, self._unseen = len(rows), unseen
         self._single = self._joint = np.array([0.0, 1.0])
         if self.count < 2:
             return
@@ -57,8 +59,8 @@ class Simultaneous:
 
     def level(self, alpha: float) -> float:
         """Return the α for each interval, at which any of them misses with probability `alpha`."""
-        return float(np.interp(alpha, self._joint, self._single))
+        return float(np.interp(alpha, self._joint + self._unseen * self._single, self._single))
 
     def adjust(self, pvalues: Array) -> Array:
         """Return the probability that the smallest p-value is under each of these."""
-        return np.interp(pvalues, self._single, self._joint)
+        return np.minimum(np.interp(pvalues, self._single, self._joint) + self._unseen * pvalues, 1)

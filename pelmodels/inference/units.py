@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pelmodels._types import Array, Index
 from pelmodels.moments.base import JacobianTerms, Moments, Point
-from pelmodels.moments.values import generic_numbers
+from pelmodels.moments.values import TALL, Values, generic_numbers
 from pelmodels.moments.wrappers import RowMap
 
 # A batch and its few temporaries should stay in the cache.
@@ -21,6 +21,8 @@ _DIFFERENCED_CELLS = 1 << 22
 _STEP = 6e-6
 # Differences are good to about 1e-10.
 _PROPORTIONAL = 1e-8
+# Up to this many passes over the rows cost less than gathering one of their columns.
+_FEW_PRODUCTS = 3
 # Fewer blocks of a series would leave next to no degrees of freedom.
 _FEWEST_BLOCKS = 4
 
@@ -145,6 +147,13 @@ def _from_terms(terms: JacobianTerms, weights: Array, partition: Partition) -> I
         return
     matrix = partition.matrix(weights)
     matrix = matrix if terms.rows is None else matrix @ terms.rows
+    if len(left) >= TALL and left.shape[1] * k_params <= _FEW_PRODUCTS * width:
+        # Summing each product in one pass is quicker than gathering the units' scattered rows.
+        by_rows = matrix.tocsc()
+        sums = np.array([Values(left, scale * column).mapped(by_rows).T for column in right.T])
+        for rows in _slices(0, matrix.shape[0], left.shape[1] * k_params):
+            yield _dense(rows, sums[:, :, rows].transpose(2, 0, 1))
+        return
     for units in similar_rows(matrix, width):
         places, entries = padded(matrix, units)
         seconds = right[places]

@@ -157,6 +157,15 @@ class Profile:
         """Return the Wald standard error of a linear function."""
         return float(np.linalg.norm(half_solve(self._information, gradient)) / math.sqrt(self.size))
 
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance under which the statistic is Wald's, near the estimate."""
+        hessian, term = self.state.expand(self.everything).hessian, self.objective.penalty
+        if term is not None:
+            hessian = hessian + np.diag(term.bends(self.state.theta))
+        factor = self._information if (own := cholesky(hessian)) is None else own
+        return solve(factor, np.eye(len(factor))) / self.size
+
     def interval(self, function: Functional, cutoff: float) -> tuple[float, float]:
         """Return the ends of the interval; NaN for one that could not be verified."""
         return self.end(function, -1, cutoff), self.end(function, 1, cutoff)

@@ -35,6 +35,8 @@ class HypothesisTest:
         For the maximum test, the cut-off for `statistic`.
     implied_probs : ndarray or None
         For a likelihood-ratio test, the probabilities of the rows under the hypothesis.
+    doubt : str
+        Why the test may be far from its level, and what to do instead; it also warns.
     """
 
     name: str
@@ -47,6 +49,7 @@ class HypothesisTest:
     moments: pd.DataFrame | None = field(default=None, compare=False)
     critical_value: float | None = None
     implied_probs: Array | None = field(default=None, compare=False)
+    doubt: str = ""
 
     def __repr__(self) -> str:
         line = (
@@ -55,4 +58,5 @@ class HypothesisTest:
         )
         if self.offending:
             line += f"; offending: {listing(self.offending, 5)}"
-        return f"{line}; {self.note}" if self.note else line
+        line = f"{line}; {self.note}" if self.note else line
+        return f"{line}. {self.doubt}" if self.doubt else line

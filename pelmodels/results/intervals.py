@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from typing_extensions import Unpack
 
 from pelmodels._types import (
@@ -24,51 +22,54 @@ from pelmodels._types import (
     Vector,
 )
 from pelmodels.exceptions import InputError, UnsupportedError
-from pelmodels.inference.context import Context
+from pelmodels.inference.calibration import Resampling
+from pelmodels.inference.simultaneous import Simultaneous
 from pelmodels.inputs import checks
-from pelmodels.inputs.hypotheses import linear_hypothesis
-from pelmodels.parallel import numerics
 from pelmodels.results import functions, specification
+from pelmodels.results.checked import CheckedResults
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import Likelihood
 from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.options import Options, check_wald_options, interval_kind, resampling
 from pelmodels.results.regions import ConfidenceRegion
-from pelmodels.results.source import MomentSource
-from pelmodels.results.wald import WaldResults
 
 
-class IntervalResults(WaldResults):
+class IntervalResults(CheckedResults):
     """The methods of `MomentResults` that work from the moments."""
 
     _unselected_advice = 'Use method="projected" in lr_test, conf_int or conf_region.'
-    model: MomentSource
-    _record: MomentFit
 
-    def __init__(
-        self, model: MomentSource, record: MomentFit, context: Context | None = None
-    ) -> None:
-        super().__init__(model, record)
-        if context is not None:
-            self._context = context
+    def _options(self, method: str, options: InferenceOptions) -> Options:
+        if options.get("calibration") is None and str(method).lower() == "wilks" and self._robust:
+            options = {**options, "calibration": "jackknife"}
+        return Options.parse(method, **options)
 
-    @cached_property
-    def _context(self) -> Context:
-        self.model._require_data("Likelihood-ratio inference")
-        record = self._record
-        return record.context(self.model._problem(record.centred, record.bandwidth, record.on_rows))
-
-    def _numerics(self) -> AbstractContextManager[None]:
-        return numerics(self._record.n_independent * len(self._record.used_moments))
+    @property
+    def _robust(self) -> bool:
+        """Whether likelihood ratios are calibrated by the jackknife unless told otherwise."""
+        return self._record.cov_type == "jackknife" or self._record.on_rows
 
     def _likelihood(self, method: str, options: InferenceOptions) -> Likelihood:
-        return Likelihood(self, self._context, Options.parse(method, **options))
+        return Likelihood(self, self._options(method, options))
+
+    def _family(
+        self, method: Intervals, positions: Array, options: InferenceOptions, unseen: int = 0
+    ) -> Simultaneous:
+        distinct = np.unique(positions)
+        with self._numerics():
+            if method == "wald":
+                root = self._parameter_root(distinct)
+            else:
+                root = self._likelihood(method, options).root(distinct)
+            return Simultaneous(root, checks.generator(options.get("rng")), unseen)
 
     def conf_int(
         self,
         alpha: float = 0.05,
         method: Intervals = "wald",
         names: Names | Array | None = None,
+        *,
+        simultaneous: bool = False,
         **options: Unpack[InferenceOptions],
     ) -> Matrix:
         """Return confidence intervals.
@@ -83,13 +84,18 @@ class IntervalResults(WaldResults):
             selection, and exist for every coefficient.
         names : list of str or int, optional
             By default all parameters.
+        simultaneous : bool
+            Widen the intervals until they all hold at once with probability 1 − α, allowing for
+            the correlations of the estimates.
 
         Other Parameters
         ----------------
         calibration : str, optional
-            The law of the statistic: "chi2" (the default for Wilks); "bartlett", χ² scaled to the
-            mean of resamples; or "bootstrap". Projections also take "f", their default, which
-            allows for the refitted parameters, and "normal", the limit for many components.
+            The law of the statistic: "chi2", the default for Wilks; "jackknife", the default with
+            that `cov_type`, which scales the statistic to the jackknife's variance and refers it
+            to F; "bartlett", χ² scaled to the mean of resamples; or "bootstrap". Projections also
+            take "f", their default, which allows for the refitted parameters, and "normal", the
+            limit for many components.
         n_resamples : int
             For "bartlett" and "bootstrap"; 999 by default.
         rng : int or Generator, optional
@@ -117,6 +123,8 @@ class IntervalResults(WaldResults):
         """
         alpha, method = checks.significance(alpha), interval_kind("method", method)
         positions = self._positions(names)
+        if checks.flag("simultaneous", simultaneous):
+            alpha = self._family(method, positions, options).level(alpha)
         if method == "wald":
             check_wald_options(options)
             return self._by_parameter(self._wald_intervals(alpha, positions), positions)
@@ -186,8 +194,7 @@ class IntervalResults(WaldResults):
             if method != "wald":
                 return functions.likelihood_interval(self._likelihood(method, options), func, alpha)
             check_wald_options(options)
-            value, error = functions.delta_method(self, func)
-        return value + np.array([-error, error]) * special.ndtri(1 - alpha / 2)
+            return functions.wald_interval(self, func, alpha)
 
     def lr_test(
         self,
@@ -213,7 +220,7 @@ class IntervalResults(WaldResults):
             The statistic is infinite, with a note, if the hypothesis puts zero outside the convex
             hull of the moments.
         """
-        matrix, values = linear_hypothesis(hypothesis, self._names)
+        matrix, values = self._hypothesis(hypothesis, selected=str(method).lower() != "projected")
         with self._numerics():
             return self._likelihood(method, options).test(matrix, values)
 
@@ -237,12 +244,14 @@ class IntervalResults(WaldResults):
         ----------
         method : {"lr", "lm", "j", "max"}, optional
             The likelihood ratio; the multipliers, with Ω under the implied probabilities; Hansen's
-            J; or the largest studentised moment. By default "lr", or "max" if λ is penalized.
+            J; or the largest studentised moment. By default "lr"; "j" with the jackknife; or "max"
+            if λ is penalized.
         moments : "all", "selected" or list of str
             Those that the maximum test examines. The test rejects far too often if they were
             chosen for being large, as the selected ones may be.
         calibration : str, optional
-            For "lr": "chi2", "bartlett" or "bootstrap". For "max": "bootstrap", or "gaussian" for
+            For "lr": "chi2", "bartlett" or "bootstrap". For "j": "chi2", or "jackknife", which
+            holds its level with few rows for the moments. For "max": "bootstrap", or "gaussian" for
             the marginal likelihood ratios of Chang, Chen, Tang and Wu (2021).
         alpha : float
             The level at which the maximum test names offending moments.
@@ -255,29 +264,43 @@ class IntervalResults(WaldResults):
             With df = 0 and a NaN p-value if the model is just identified.
         """
         draws = resampling(n_resamples, rng, n_jobs, progress)
+        test = self._overid_test(method, moments, calibration, checks.significance(alpha), draws)
+        if test.doubt:
+            self._warn_of_size(test.doubt)
+        return test
+
+    def _overid_test(
+        self,
+        method: str | None,
+        moments: Names,
+        calibration: str | None,
+        alpha: float,
+        draws: Resampling,
+    ) -> HypothesisTest:
         with self._numerics():
+            context = self._context
+            method, calibration = specification.choose_test(
+                context, method, calibration, self._robust
+            )
             return specification.overid_test(
-                self._context,
-                self.converged,
-                method,
-                moments,
-                calibration,
-                checks.significance(alpha),
-                draws,
+                context, self.converged, method, moments, calibration, alpha, draws
             )
 
     @cached_property
     def _default_test(self) -> HypothesisTest | None:
         try:
-            return self.overid_test()
+            return self._overid_test(None, "all", None, 0.05, resampling(999, None, None, False))
         except UnsupportedError:
             return self._record.kept_test
 
     def _specification_test(self) -> HypothesisTest | None:
-        return self._default_test
+        if (test := self._default_test) is not None and test.doubt:
+            self._warn_of_size(test.doubt)
+        return test
 
     def _lasting_record(self) -> MomentFit:
-        return replace(self._record.without_rows(), kept_test=self._specification_test())
+        bare = self._record.without_rows()
+        return replace(bare, kept_test=self._default_test, kept_jackknife=self._counterpart)
 
     def _table(
         self,
@@ -285,19 +308,59 @@ class IntervalResults(WaldResults):
         intervals: Intervals,
         positions: Array,
         options: InferenceOptions,
+        adjust: str | None = None,
+        family: int = 0,
     ) -> pd.DataFrame:
-        """Return the estimates, tests and intervals of some parameters."""
-        frame = self._coefficient_frame(alpha, positions, self._wald_intervals(alpha, positions))
+        """Return the estimates, tests and intervals of some parameters, of `family` in all.
+
+        With `adjust="max"` the intervals hold for all at once, and there are adjusted p-values.
+        """
         if intervals == "wald":
             check_wald_options(options)
-            return frame
-        with self._numerics():
-            lines = self._likelihood(intervals, options).lines(positions, alpha, tests=True)
-        frame = frame.rename(columns={"z": "LR", "P>|z|": "P>LR"})
-        cells = [(k.statistic, k.pvalue, k.lower, k.upper) for k in lines]
-        frame.iloc[:, 2:] = np.reshape(cells, (-1, 4))
+        joint, level = None, alpha
+        if str(adjust).lower() == "max":
+            joint = self._family(intervals, positions, options, max(family - len(positions), 0))
+            level = joint.level(alpha)
+        if intervals == "wald":
+            frame = self._coefficient_frame(
+                alpha, positions, self._wald_intervals(level, positions)
+            )
+        else:
+            with self._numerics():
+                lines = self._likelihood(intervals, options).lines(positions, level, tests=True)
+            cells = np.reshape([(k.statistic, k.pvalue, k.lower, k.upper) for k in lines], (-1, 4))
+            frame = self._coefficient_frame(alpha, positions, cells[:, 2:])
+            frame.columns = [*frame.columns[:2], "LR", "P>LR", *frame.columns[4:]]
+            frame.iloc[:, 2:] = cells
         if intervals == "projected":
             frame = frame.rename(columns={"std err": "projected"})
             frame["projected"] = [line.estimate for line in lines]
             frame.attrs["tau"] = max((k.tau for k in lines if k.tau >= 0), default=math.nan)
+        if joint is not None:
+            frame.insert(4, "P adj", joint.adjust(frame.iloc[:, 3].to_numpy()))
         return frame
+
+    def _annotated_table(
+        self,
+        alpha: float,
+        intervals: Intervals,
+        positions: Array,
+        options: InferenceOptions,
+        adjust: str | None,
+        family: int,
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Return the table that a summary prints, and the notes on how far it can be trusted."""
+        # The test comes first, so that one warning can tell of both.
+        test = self._default_test
+        frame = self._table(alpha, intervals, positions, options, adjust, family)
+        law = "jackknife" if self._use_t else "chi2"
+        if intervals != "wald":
+            law = self._options(intervals, options).calibration if intervals == "wilks" else ""
+        notes = [message for _, message in self._caveats()]
+        if law == "chi2":
+            notes += self._level_notes(positions)
+        elif law == "jackknife" and (pair := self._pair if not self._use_t else (self, self)):
+            frame["df"] = pair[1]._df[positions]
+            if intervals == "wilks" and options.get("calibration") is None:
+                notes.append("Tests and intervals use the jackknife calibration.")
+        return frame, notes + ([test.doubt] if test is not None and test.doubt else [])

@@ -7,14 +7,15 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.exceptions import UnsupportedError, listing
-from pelmodels.inference.context import Context
+from pelmodels.inference.calibration import Rescaled
+from pelmodels.inference.jackknife import Jackknife
 from pelmodels.inference.projection import Failure, Projector
 from pelmodels.reporting.plots import Curve
+from pelmodels.results.checked import CheckedResults
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.options import Options
 from pelmodels.results.projected import TIMED_OUT, Projections
 from pelmodels.results.subspace import REASONS, Line, Subspace, interval_line, warn_of
-from pelmodels.results.wald import WaldResults
 
 _NO_WILKS = (
     "Wilks' theorem does not hold when the moments are penalized, as they are with more moments "
@@ -25,13 +26,41 @@ _NO_WILKS = (
 class Likelihood:
     """The likelihood-ratio inference of one results object, under one set of options."""
 
-    def __init__(self, results: WaldResults, context: Context, options: Options) -> None:
-        self.results, self.options, self.context = results, options, context
+    def __init__(self, results: CheckedResults, options: Options) -> None:
+        self.results, self.options, self.context = results, options, results._context
         self.names = results._names
         if not results.converged:
             raise UnsupportedError(
                 "Likelihood-ratio inference needs a converged fit; summary() says what went wrong."
             )
+        on_rows = self.context.moments.traits.clusterings
+        if on_rows and options.method == "wilks" and options.calibration != "jackknife":
+            raise UnsupportedError(
+                f'calibration="{options.calibration}" takes the rows to be independent. With '
+                'two-way clusters, or as many moments as clusters, use calibration="jackknife".'
+            )
+        results._warn_of_caveats()
+
+    def check_level(self, asked: Array, joint: bool = False) -> None:
+        """Warn if χ² is a doubtful law for some positions, or rows of contrasts."""
+        if self.options.method == "wilks" and self.options.calibration == "chi2":
+            self.results._check_asymptotic(asked, joint)
+
+    @cached_property
+    def _jackknife(self) -> Jackknife | None:
+        if self.options.calibration != "jackknife":
+            return None
+        results = self.results
+        record = results._record if results._use_t else results._counterpart
+        if record is None or record.freedom is None:
+            raise UnsupportedError("The jackknife needs a fit with standard errors; see summary().")
+        return Jackknife(root=record.cov_root, freedom=record.freedom)
+
+    def root(self, positions: Array) -> Array:
+        """Return a root of the covariance of the estimates that the intervals are built around."""
+        if self.options.method == "projected":
+            return self._projections.root(positions)
+        return self.results._parameter_root(positions)
 
     @cached_property
     def _projections(self) -> Projections:
@@ -54,7 +83,9 @@ class Likelihood:
         if self.options.method == "wilks":
             fit = context.likelihood(_NO_WILKS)
             self.results._require_selected(self.results._unit_rows(positions), "Wilks inference")
-            return Subspace(fit, context.support, context.constant, context.matrix)
+            return Subspace(
+                fit, context.support, context.constant, context.matrix, jackknife=self._jackknife
+            )
         equations = len(positions) * self.options.projection.n_equations
         if 2 * equations > context.moments.nobs:
             raise UnsupportedError(
@@ -83,6 +114,7 @@ class Likelihood:
             by_position = {}
             if selected:
                 space = self.subspace(np.array(selected))
+                self.check_level(np.array(selected))
                 rows = [space.coordinate(k).evaluate(space.fit.theta)[1][None] for k in selected]
                 references, doubt = space.references(rows, self.options)
                 jobs = [(space, k, law) for k, law in zip(selected, references, strict=True)]
@@ -98,6 +130,7 @@ class Likelihood:
         """Return the test of R θ = q."""
         space = self.subspace(np.flatnonzero(matrix.any(axis=0)))
         constraints = space.constraints(matrix, values)
+        self.check_level(matrix, joint=True)
         statistic, flag, solution = space.statistic(constraints)
         (law,), doubt = space.references([constraints[0]], self.options)
         warn_of([doubt, f"In this test, {REASONS[flag]}." if flag in ("open", "lower") else ""])
@@ -106,13 +139,15 @@ class Likelihood:
             probabilities = solution.state.probabilities[: space.fit.moments.nobs]
             probabilities = probabilities / probabilities.sum()
         notes = [REASONS[flag]] if flag else []
+        if isinstance(law, Rescaled) and statistic > law.trusted:
+            notes.append(f"the p-value continues the profile as a parabola from {law.trusted:.3g}")
         notes += [] if space.projected is None else [f"tau = {space.projected.tau:.3g}"]
         return HypothesisTest(
             "Likelihood-ratio test"
             if space.projected is None
             else "Projected likelihood-ratio test",
             statistic,
-            law.pvalue(statistic),
+            space.pvalue(constraints, statistic, law),
             len(constraints[1]),
             self.options.calibration,
             "; ".join(notes),
@@ -125,18 +160,27 @@ class Likelihood:
         function, curve = space.coordinate(position), space.profile
         centre, row = function.evaluate(space.fit.theta)
         (law,), _ = space.references([row[None]], self.options)
+        self.check_level(np.array([position]))
         cutoff, error = law.cutoff(alpha), curve.error(row)
-        ends = curve.interval(function, cutoff)
+        if math.isnan(cutoff):
+            raise UnsupportedError(f"{self.names[position]} has no interval; see summary().")
+        ends, trusted = space.interval(function, law, alpha), math.inf
+        if isinstance(law, Rescaled):
+            error, trusted = math.sqrt(law.assumed[0, 0]), law.trusted
         values, statistics = [centre], [0.0]
         for side, end in zip((-1, 1), ends, strict=True):
             reach, state = (
                 1.35 * abs(end - centre) if math.isfinite(end) else 8 * error,
                 space.fit.state,
             )
+            knot = abs(curve.end(function, side, trusted) - centre)
             for value in centre + side * np.linspace(0, reach, 25)[1:]:
+                values.append(value)
+                if abs(value - centre) > knot:
+                    statistics.append(trusted * ((value - centre) / knot) ** 2)
+                    continue
                 solution = curve.pinned(function, value, state)
                 state = solution.state if solution.converged else state
-                values.append(value)
                 statistics.append(max(curve.rise(solution), 0) if solution.converged else np.nan)
         order = np.argsort(values)
         grid = np.array(values)[order]

@@ -13,8 +13,8 @@ from pelmodels.inputs import checks
 from pelmodels.parallel import Runner
 
 _CALIBRATIONS = {
-    "wilks": ("chi2", "bartlett", "bootstrap"),
-    "projected": ("f", "chi2", "normal", "bartlett", "bootstrap"),
+    "wilks": ("chi2", "jackknife", "bartlett", "bootstrap"),
+    "projected": ("f", "chi2", "normal", "jackknife", "bartlett", "bootstrap"),
 }
 
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pelmodels._types import Array, ArrayLike, Axes, Figure
 from pelmodels.exceptions import UnsupportedError
+from pelmodels.inference.calibration import ChiSquare, Rescaled
 from pelmodels.inference.wilks import Functional
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
@@ -38,9 +38,11 @@ class ConfidenceRegion:
     ) -> None:
         self.names, self.alpha = [results._names[k] for k in positions], alpha
         self._rows, self._space = results._unit_rows(positions), None
-        self._wald_cutoff = float(special.chdtri(len(positions), alpha))
+        self._wald_cutoff = ChiSquare(len(positions)).cutoff(alpha)
         if likelihood is None:
             results._require_selected(self._rows, "A Wald region")
+            results._check_level(self._rows, joint=True)
+            self._wald_cutoff = results._wald_law(self._rows).cutoff(alpha)
             self.method, self.cutoff = "wald", self._wald_cutoff
             center, root = results.params[positions], results._contrast_root(self._rows)
         else:
@@ -50,10 +52,11 @@ class ConfidenceRegion:
             root = self._slopes @ space.fit.efficient.root / math.sqrt(space.fit.moments.size)
             if space.projected is None:
                 root = results._contrast_root(self._rows)
-            (law,), doubt = space.references(
-                [space.constraints(self._rows, center)[0]], likelihood.options
-            )
-            self.method, self.cutoff = likelihood.options.method, law.cutoff(alpha)
+                self._wald_cutoff = results._wald_law(self._rows).cutoff(alpha)
+            likelihood.check_level(self._rows, joint=True)
+            self._contrasts = space.constraints(self._rows, center)[0]
+            (self._law,), doubt = space.references([self._contrasts], likelihood.options)
+            self.method, self.cutoff = likelihood.options.method, self._law.cutoff(alpha)
             warn_of([doubt])
         self.center = pd.Series(center, self.names)
         self._root = np.transpose(np.linalg.qr(root.T, mode="r"))
@@ -68,7 +71,11 @@ class ConfidenceRegion:
         if self._space is None:
             return float((np.linalg.solve(self._root, values - self.center.to_numpy()) ** 2).sum())
         with numerics():
-            statistic, flag, _ = self._space.statistic(self._space.constraints(self._rows, values))
+            constraints = self._space.constraints(self._rows, values)
+            statistic, flag, _ = self._space.statistic(constraints)
+            statistic, law = self._space.calibrated(constraints, statistic, self._law)
+        if law is not self._law:
+            statistic *= self.cutoff / law.cutoff(self.alpha)
         if flag == "open" and statistic > self.cutoff:
             warn_of(["The fit at this point did not converge, so it may lie inside after all."])
         return statistic
@@ -99,9 +106,10 @@ class ConfidenceRegion:
         if len(direction) == 2:
             across = np.array([[-direction[1], direction[0]]]) @ whitened
             fixed = across, across @ theta
-        return self._space.profile.end(
-            Functional.affine(along, -along @ theta), 1, self.cutoff, fixed
-        )
+        law = self._law
+        if isinstance(law, Rescaled):
+            law = law.toward(self._contrasts @ np.linalg.lstsq(whitened, direction)[0])
+        return self._space.end(Functional.affine(along, -along @ theta), 1, law, self.alpha, fixed)
 
     def boundary(self, n_points: int = 72) -> pd.DataFrame:
         """Return points on the boundary, in order around the centre.

@@ -9,7 +9,9 @@ from pelmodels._types import ALL, Array, Names
 from pelmodels.exceptions import InputError, UnsupportedError
 from pelmodels.inference import calibration as laws
 from pelmodels.inference.context import Context
-from pelmodels.inference.overidentification import maximum_test, quadratic_statistic
+from pelmodels.inference.coverage import likelihood_ratio_size
+from pelmodels.inference.overidentification import maximum_test, quadratic_statistic, small_sample_j
+from pelmodels.inference.selected import Selected
 from pelmodels.inputs import checks
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.subspace import resampled, warn_of
@@ -18,26 +20,48 @@ from pelmodels.selection.surrogate import moment_units
 from pelmodels.solvers.gmm import iterated_gmm
 
 _NAMES = {"lr": "LR", "lm": "LM", "j": "J", "max": "Maximum"}
+_CALIBRATIONS = {
+    "lr": ("chi2", "bartlett", "bootstrap"),
+    "lm": ("chi2",),
+    "j": ("chi2", "jackknife"),
+    "max": ("bootstrap", "gaussian"),
+}
+# A 5% test that may reject more true models than this warns, as an interval under 90% does.
+_WARNED_SIZE = 0.10
 _NOTHING = "the model is just identified, so there is nothing to test"
+
+
+def choose_test(
+    context: Context, method: str | None, calibration: str | None, small_sample: bool
+) -> tuple[str, str]:
+    """Return the method and its calibration; with `small_sample`, the default holds its level."""
+    if calibration is not None:
+        small_sample = str(calibration).lower() == "jackknife"
+    if method is None:
+        method = "j" if small_sample and context.default_test == "lr" else context.default_test
+    method = checks.choice("method", method, _NAMES)
+    allowed = _CALIBRATIONS[method]
+    if calibration is None:
+        calibration = "jackknife" if small_sample and method == "j" else allowed[0]
+    calibration = checks.choice(f'calibration, for method="{method}",', calibration, allowed)
+    if context.moments.traits.clusterings and calibration != "jackknife":
+        raise UnsupportedError(
+            "This test takes the rows to be independent. With two-way clusters, or as many moments "
+            'as clusters, use overid_test("j"), with no penalty on the moments.'
+        )
+    return method, calibration
 
 
 def overid_test(
     context: Context,
     converged: bool,
-    method: str | None,
+    method: str,
     moments: Names,
-    calibration: str | None,
+    calibration: str,
     alpha: float,
     resampling: laws.Resampling,
 ) -> HypothesisTest:
-    method = checks.choice("method", context.default_test if method is None else method, _NAMES)
     name = f"{_NAMES[method]} test of over-identification"
-    allowed = {"max": ("bootstrap", "gaussian"), "lr": ("chi2", "bartlett", "bootstrap")}.get(
-        method, ("chi2",)
-    )
-    calibration = checks.choice(
-        "calibration", allowed[0] if calibration is None else calibration, allowed
-    )
     if method == "max":
         if not converged:
             raise UnsupportedError(
@@ -65,6 +89,10 @@ def overid_test(
         if solution.converged
         else ["The fit without the penalty did not converge, so the test may reject too often."]
     )
+    if calibration == "jackknife":
+        statistic, scaled = small_sample_j(fit.moments, solution.state)
+        note = "there are too few clusters for so many spare moments" * math.isnan(statistic)
+        return HypothesisTest(name, statistic, scaled.pvalue(statistic), df, calibration, note)
     statistic = (
         solution.state.statistic if method == "lr" else quadratic_statistic(method, solution.state)
     )
@@ -73,7 +101,18 @@ def overid_test(
         plain = type(fit)(fit.moments, fit.method, solution.objective, solution.state)
         law, doubt = resampled(calibration, laws.bootstrap(plain, [None], resampling)[:, 0], df)
         warn_of([doubt])
-    return HypothesisTest(name, statistic, law.pvalue(statistic), df, calibration)
+    doubt = _size_doubt(method, fit) if calibration == "chi2" and method != "j" else ""
+    return HypothesisTest(name, statistic, law.pvalue(statistic), df, calibration, doubt=doubt)
+
+
+def _size_doubt(method: str, fit: Selected) -> str:
+    if likelihood_ratio_size(fit) <= _WARNED_SIZE:
+        return ""
+    return (
+        f"The {_NAMES[method]} test of over-identification cannot be trusted: with "
+        f"{fit.moments.k_moments} moments like these on {fit.moments.size:.0f} independent units, "
+        'it rejects too many true models. Use overid_test(calibration="jackknife").'
+    )
 
 
 def _examined(context: Context, moments: Names) -> Array:

@@ -5,18 +5,23 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from pelmodels._types import Array
 from pelmodels.exceptions import InferenceWarning, InputError, UnsupportedError, warn
 from pelmodels.inference import calibration as laws
+from pelmodels.inference.jackknife import Jackknife
 from pelmodels.inference.projection import Projected
 from pelmodels.inference.selected import Selected
 from pelmodels.inference.wilks import Functional, Profile
 from pelmodels.results.options import Options
+from pelmodels.results.wald import too_few_clusters
 from pelmodels.solvers.linalg import independent_columns, triangle
 from pelmodels.solvers.outer import Solution
 from pelmodels.solvers.quadratic import Constraints
 
+# A smaller part of a contrast than this is rounding.
+_ROUNDING = 1e-8
 REASONS = {
     "hull": "under the hypothesis, zero is outside the convex hull of the moments",
     "open": "the restricted fit did not converge, so the statistic is only an upper bound",
@@ -41,7 +46,10 @@ def resampled(calibration: str, draws: Array, df: int) -> tuple[laws.Reference, 
 
 
 class Subspace:
-    """Some of the user's parameters as `constant + matrix @ θ`, with θ that of a fit."""
+    """Some of the user's parameters as `constant + matrix @ θ`, with θ that of a fit.
+
+    `jackknife` is theirs, for the calibration of that name.
+    """
 
     def __init__(
         self,
@@ -50,9 +58,10 @@ class Subspace:
         constant: Array,
         matrix: Array,
         projected: Projected | None = None,
+        jackknife: Jackknife | None = None,
     ) -> None:
         self.fit, self.positions, self.projected = fit, positions, projected
-        self.constant, self.matrix = constant, matrix
+        self.constant, self.matrix, self.jackknife = constant, matrix, jackknife
         self.profile = Profile(fit.objective, fit.state)
 
     @property
@@ -87,6 +96,8 @@ class Subspace:
         self, contrasts: list[Array], options: Options
     ) -> tuple[list[laws.Reference], str]:
         """Return the law of the statistic for each of some contrasts in θ."""
+        if self.jackknife is not None:
+            return [self._rescaled(self.jackknife, contrast) for contrast in contrasts], ""
         scale, df_resid = 1.0, math.inf
         if self.projected is not None:
             scale, df_resid = self.projected.scale, self.projected.df_resid
@@ -99,9 +110,66 @@ class Subspace:
             return [law for law, _ in found], max(doubt for _, doubt in found)
         if options.calibration == "normal":
             return [laws.ManyComponents(len(c), scale) for c in contrasts], ""
-        if options.calibration == "f":
+        if options.calibration in ("f", "jackknife"):
             return [laws.ChiSquare(len(c), scale, df_resid) for c in contrasts], ""
         return [laws.ChiSquare(len(c)) for c in contrasts], ""
+
+    def _rescaled(self, jackknife: Jackknife, contrasts: Array) -> laws.Rescaled:
+        sizes = np.linalg.norm(self.matrix, axis=1)
+        known = np.isfinite(jackknife.root).all(axis=1) & (sizes > 0)
+        rows, own = self.matrix[known] / sizes[known, None], np.zeros((len(contrasts), len(sizes)))
+        shares = np.linalg.lstsq(rows.T, contrasts.T)[0].T
+        lengths = _ROUNDING * np.linalg.norm(contrasts, axis=1, keepdims=True)
+        own[:, known] = np.where(np.abs(shares) > lengths, shares, 0) / sizes[known]
+        root = own[:, known] @ jackknife.root[known]
+        root[(np.abs(shares @ rows - contrasts) > lengths).any(axis=1)] = np.nan
+        if root.shape[1] < len(root):
+            raise UnsupportedError(too_few_clusters(len(root), root.shape[1]))
+        assumed = contrasts @ self.profile.covariance @ contrasts.T
+        return laws.Rescaled(jackknife.freedom.law(own), assumed, root @ root.T, np.ones(len(root)))
+
+    def end(
+        self,
+        function: Functional,
+        side: int,
+        law: laws.Reference,
+        alpha: float,
+        fixed: Constraints | None = None,
+    ) -> float:
+        """Return the value of a function at which the test starts to reject."""
+        cutoff, reached = law.cutoff(alpha), laws.profile_cutoff(law, alpha)
+        end = self.profile.end(function, side, reached, fixed)
+        if not cutoff > reached:
+            return end
+        centre = function.evaluate(self.fit.theta)[0]
+        return centre + (end - centre) * math.sqrt(cutoff / reached)
+
+    def interval(
+        self, function: Functional, law: laws.Reference, alpha: float
+    ) -> tuple[float, float]:
+        """Return the ends of a function's interval; NaN for one that could not be verified."""
+        return self.end(function, -1, law, alpha), self.end(function, 1, law, alpha)
+
+    def calibrated(
+        self, constraints: Constraints, statistic: float, law: laws.Reference
+    ) -> tuple[float, laws.Reference]:
+        """Return a hypothesis's statistic as its law takes it, and the law in its direction."""
+        if not isinstance(law, laws.Rescaled):
+            return statistic, law
+        (matrix, values), theta = constraints, self.fit.theta
+        gap = values - matrix @ theta
+        if statistic > law.trusted:
+            along, across = gap @ matrix / (gap @ gap), linalg.null_space(gap[None]).T @ matrix
+            fixed = (across, across @ theta) if len(across) else None
+            share = self.profile.end(
+                Functional.affine(along, -along @ theta), 1, law.trusted, fixed
+            )
+            statistic = law.trusted / share**2 if 0 < share <= 1 else statistic
+        return statistic, law.toward(gap)
+
+    def pvalue(self, constraints: Constraints, statistic: float, law: laws.Reference) -> float:
+        statistic, law = self.calibrated(constraints, statistic, law)
+        return law.pvalue(statistic)
 
     def statistic(self, constraints: Constraints) -> tuple[float, str, Solution]:
         """Return the statistic, a key of `REASONS` or nothing, and the restricted fit."""
@@ -138,14 +206,15 @@ def interval_line(alpha: float, tests: bool, job: tuple[Subspace, int, laws.Refe
     space, position, law = job
     function = space.coordinate(position)
     estimate, row = function.evaluate(space.fit.theta)
-    line = Line(estimate, *space.profile.interval(function, law.cutoff(alpha)))
+    if isinstance(law, laws.Rescaled) and math.isnan(law.factor):
+        return Line(estimate)
+    line = Line(estimate, *space.interval(function, law, alpha))
     if math.isnan(line.lower) or math.isnan(line.upper):
         line.doubt = "An end of the interval for {names} could not be verified, and is NaN."
     if tests and row.any():
-        line.statistic, flag, _ = space.statistic(
-            (row[None], np.array([row @ space.fit.theta - estimate]))
-        )
-        line.pvalue = law.pvalue(line.statistic)
+        constraints = row[None], np.array([row @ space.fit.theta - estimate])
+        line.statistic, flag, _ = space.statistic(constraints)
+        line.pvalue = space.pvalue(constraints, line.statistic, law)
         if flag in ("open", "lower") and line.pvalue > 1e-12:
             line.doubt = f"In the test of {{names}}, {REASONS[flag]}."
     return line

@@ -28,7 +28,7 @@ from pelmodels._types import (
     Names,
     Vector,
 )
-from pelmodels.exceptions import InputError, UnsupportedError, listing
+from pelmodels.exceptions import InputError, UnsupportedError, listing, warn
 from pelmodels.inference.calibration import ChiSquare, t_cutoff, t_pvalue
 from pelmodels.inference.simultaneous import Simultaneous
 from pelmodels.inputs import checks
@@ -42,6 +42,13 @@ from pelmodels.solvers.linalg import independent_columns
 _UNTESTED = math.nan, math.nan, 0, math.nan
 
 
+def too_few_clusters(needed: float, rank: int) -> str:
+    return (
+        f"A joint test of {needed} contrasts needs more clusters than that: their covariance has "
+        f'rank {rank}. Test fewer at a time, or all of them with summary(adjust="max").'
+    )
+
+
 class WaldResults(BaseResults):
     """Estimates with a covariance on some of them."""
 
@@ -52,6 +59,7 @@ class WaldResults(BaseResults):
     def __init__(self, model: DataModel, record: Estimates) -> None:
         super().__init__(model, record)
         self._freedom, self._use_t = record.freedom, record.freedom is not None
+        self._cautioned = False
 
     @cached_property
     def bse(self) -> Vector:
@@ -103,6 +111,23 @@ class WaldResults(BaseResults):
 
     def _check_level(self, asked: Array, joint: bool = False) -> None:
         """Warn if asymptotic inference on some positions, or rows of contrasts, is doubtful."""
+        self._warn_of_caveats()
+
+    def _caveats(self) -> list[tuple[type[Warning], str]]:
+        """Return what undermines all inference from this fit, whatever its method."""
+        return []
+
+    def _warn_of_caveats(self) -> None:
+        if not self._cautioned:
+            self._cautioned = True
+            for category, message in self._caveats():
+                warn(message, category)
+
+    def _row_errors(self, matrix: Array) -> tuple[Array, Array]:
+        """Return the standard error and the degrees of freedom of each row of `matrix @ params`."""
+        self._check_level(self._support)
+        errors = np.linalg.norm(self._selected_root(matrix[:, self._support]), axis=1)
+        return errors, self._contrast_df(matrix)
 
     @cached_property
     def normalized_cov_params(self) -> Matrix:
@@ -128,6 +153,11 @@ class WaldResults(BaseResults):
         root = np.column_stack([root, np.zeros(len(root))])
         root[self._unselected(contrasts).any(axis=1)] = np.nan
         return root
+
+    def _parameter_root(self, positions: Array) -> Array:
+        root = np.full((len(self.params), self._cov_root.shape[1] + 1), np.nan)
+        root[self._support] = np.pad(self._cov_root, ((0, 0), (0, 1)))
+        return root[positions]
 
     def _selected_root(self, contrasts: Array) -> Array:
         """Return the root for contrasts of the selected parameters, NaN where one has no error."""
@@ -164,9 +194,7 @@ class WaldResults(BaseResults):
         if column is not None:
             if r_matrix is not None:
                 raise InputError("Pass either column or r_matrix, not both.")
-            root = np.full((len(self.params), self._cov_root.shape[1] + 1), np.nan)
-            root[self._support] = np.pad(self._cov_root, ((0, 0), (0, 1)))
-            root = root[self._positions(column, "column")]
+            root = self._parameter_root(self._positions(column, "column"))
             cov = root @ root.T if np.asarray(column).ndim else root[0] @ root[0]
         elif r_matrix is not None:
             root = self._contrast_root(r_matrix)
@@ -239,20 +267,13 @@ class WaldResults(BaseResults):
         law = ChiSquare(df, df_resid=self._df_denom)
         if own and self._freedom is not None:
             law = self._wald_law(matrix)
-            self._require_rank(rank, law.df)
+            if rank < law.df:
+                raise UnsupportedError(too_few_clusters(law.df, rank))
         if self._use_t if use_f is None else use_f:
             return ContrastResults(F=statistic / df / law.scale, df_denom=law.df_resid, df_num=df)
         return ContrastResults(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )
-
-    def _require_rank(self, rank: int, needed: int) -> None:
-        if rank < needed:
-            raise UnsupportedError(
-                f"A joint test of {needed} contrasts needs more clusters than that, and their "
-                f"covariance has rank {rank}. Test fewer at a time, or use "
-                'summary(adjust="max").'
-            )
 
     def f_test(
         self, r_matrix: Hypothesis, cov_p: Array | None = None, invcov: Array | None = None

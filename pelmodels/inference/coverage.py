@@ -1,0 +1,69 @@
+"""How far asymptotic intervals and tests may be from their level."""
+
+import numpy as np
+from scipy import special
+
+from pelmodels._types import Array
+from pelmodels.inference.calibration import ChiSquare, t_pvalue
+from pelmodels.inference.jackknife import equations
+from pelmodels.inference.selected import Selected
+from pelmodels.inference.units import partitions
+from pelmodels.solvers.linalg import half_solve
+
+ALPHA = 0.05
+# With fewer units, or fewer to a moment, only the jackknife itself can tell.
+_MANY_UNITS = 2000
+_UNITS_PER_MOMENT = 100
+# A variance that this many equal units share, and that is this near, gives a coverage over 93%.
+_EVEN_UNITS = 100
+_NEAR_VARIANCE = 1.1
+
+
+def coverage(errors: Array, jackknife_errors: Array, df: Array) -> Array:
+    """Return how often asymptotic 95% intervals cover, if the jackknife's t laws are right."""
+    with np.errstate(all="ignore"):
+        ratios = np.where(jackknife_errors == 0, 1.0, errors / jackknife_errors)
+    return 1 - t_pvalue(special.ndtri(1 - ALPHA / 2) * ratios, df)
+
+
+def joint_coverage(root: Array, jackknife_root: Array, law: ChiSquare) -> float:
+    """Return the same for a joint region, from the mean ratio of the two covariances."""
+    if not (np.isfinite(root).all() and np.isfinite(jackknife_root).all()):
+        return np.nan
+    sizes = np.maximum(np.linalg.norm(root, axis=1), np.finfo(float).tiny)[:, None]
+    inflation = (np.linalg.lstsq(root / sizes, jackknife_root / sizes)[0] ** 2).sum() / law.df
+    return 1 - law.pvalue(ChiSquare(law.df).cutoff(ALPHA) / inflation) if inflation else 1.0
+
+
+def evidently_large(fit: Selected, matrix: Array, errors: Array) -> bool:
+    """Whether one pass over the units shows that no jackknife could fault these errors.
+
+    It needs the units' first-order effects on `matrix @ θ` to be many, even, and no larger than
+    the errors say. High leverage makes them uneven, and many weak moments make them larger.
+    """
+    ways = partitions(fit.moments)[:2]
+    least = max(_MANY_UNITS, _UNITS_PER_MOMENT * fit.efficient.sensitivity.shape[1])
+    if min(way.counts.sum() for way in ways) < least:
+        return False
+    conditions = equations(fit)
+    for way in ways:
+        squares = conditions.first_order(way) @ (matrix @ conditions.root).T
+        variances = way.counts @ np.square(squares, out=squares)
+        even = variances**2 >= _EVEN_UNITS * (way.counts @ np.square(squares, out=squares))
+        if not (even & (variances <= _NEAR_VARIANCE * errors**2)).all():
+            return False
+    return True
+
+
+def likelihood_ratio_size(fit: Selected) -> float:
+    """Return roughly how often the likelihood ratio rejects a true model at 5%.
+
+    The statistic's mean grows with the mean squared leverage of the moments, as the leading term
+    of its Bartlett factor does.
+    """
+    moments, values = fit.moments, fit.point.values
+    whitened = half_solve(fit.efficient.factor, values.dense().T)
+    lengths = np.einsum("ji,ji->i", whitened, whitened)
+    excess = moments.weights @ lengths**2 / (moments.size * moments.k_moments)
+    law = ChiSquare(moments.k_moments - moments.k_params)
+    return law.pvalue(law.cutoff(ALPHA) * max(1 - excess, 0))
