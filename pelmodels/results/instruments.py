@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pelmodels._types import Array, ArrayLike
-from pelmodels.exceptions import UnsupportedError, listing
+from pelmodels.exceptions import InferenceWarning, UnsupportedError, listing
 from pelmodels.inference.calibration import ChiSquare
 from pelmodels.inference.confidence_sets import Pieces, pieces, profile_set
 from pelmodels.inference.first_stage import FirstStage
@@ -44,8 +44,6 @@ _TITLES = {
 
 class IVResults(RegressionResults):
     """`RegressionResults` with diagnostics for the instruments."""
-
-    _warned_of_weakness = False
 
     @property
     def _endogenous(self) -> Array:
@@ -150,14 +148,8 @@ class IVResults(RegressionResults):
             f"intervals too short. {cure}."
         ]
 
-    def _check_level(self, asked: Array, joint: bool = False) -> None:
-        if not self._warned_of_weakness:
-            self._warned_of_weakness = True
-            warn_of(self._weakness())
-        super()._check_level(asked, joint)
-
-    def _notes(self) -> list[str]:
-        return [*super()._notes(), *self._weakness()]
+    def _caveats(self) -> list[tuple[type[Warning], str]]:
+        return [*super()._caveats(), *((InferenceWarning, text) for text in self._weakness())]
 
     def _extra_tables(self) -> list[Titled]:
         if (table := self._selected_strengths) is None:
@@ -249,7 +241,7 @@ class IVResults(RegressionResults):
                 statistic, law = _tested(self._reduced_form(), values)
                 kind = "jackknife" if self.cov_type == "jackknife" else "chi2"
                 return HypothesisTest(
-                    "Anderson-Rubin test", statistic, law.pvalue(statistic), law.df, kind
+                    "Anderson-Rubin test", statistic, law.pvalue(statistic), int(law.df), kind
                 )
             profile, rows, shift, df = self._anderson_rubin()
             solution = profile.minimum((rows, values - shift))

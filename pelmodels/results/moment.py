@@ -22,6 +22,7 @@ from pelmodels._types import (
     Vector,
 )
 from pelmodels.exceptions import UnsupportedError
+from pelmodels.inference.calibration import profile_cutoff
 from pelmodels.inference.confidence_sets import joined, profile_set
 from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import influence
@@ -158,8 +159,9 @@ class MomentResults(IntervalResults):
             function = space.coordinate(position)
             estimate, row = function.evaluate(space.fit.theta)
             (law,), doubt = space.references([row[None]], likelihood.options)
-            cutoff, shift = law.cutoff(alpha), estimate - float(row @ space.fit.theta)
-            ends = space.profile.interval(function, cutoff)
+            cutoff, shift = profile_cutoff(law, alpha), estimate - float(row @ space.fit.theta)
+            likelihood.check_level(np.array([position]))
+            ends = space.interval(function, law, alpha)
             if np.isnan(ends).any() or not (row.any() and math.isfinite(cutoff)):
                 warn_of([doubt, _UNVERIFIED if np.isnan(ends).any() else ""])
                 return [ends]
@@ -244,7 +246,7 @@ class MomentResults(IntervalResults):
         if not checks.flag("return_cov", return_cov):
             return labelled
         root = context.matrix @ fit.efficient.root / math.sqrt(fit.moments.size)
-        corrected = replace(self._record, params=params, cov_root=root)
+        corrected = replace(self._record, params=params, cov_root=root, freedom=None)
         cov = WaldResults(self.model, corrected).cov_params()
         return labelled, self.model.data.wrap_output(cov, "cov")
 
@@ -286,7 +288,7 @@ class MomentResults(IntervalResults):
         """Return the table of `summary` as a DataFrame, by default for all parameters."""
         alpha, intervals = checks.significance(alpha), interval_kind("intervals", intervals)
         positions = self._positions(names)
-        frame = self._table(alpha, intervals, positions, options)
+        frame = self._table(alpha, intervals, positions, options, adjust)
         return summary.with_adjustment(frame, adjust, len(positions))
 
     def summary(
@@ -309,9 +311,10 @@ class MomentResults(IntervalResults):
             The tests and intervals to show.
         names : list of str, optional
             The rows. By default all, or the selected ones if there are more than 30.
-        adjust : {"holm", "bh"}, optional
-            Add p-values adjusted by Holm's method or Benjamini and Hochberg's: for the rows in
-            `names`, or else for all parameters.
+        adjust : {"holm", "bh", "max"}, optional
+            Add adjusted p-values, for the rows in `names` or else for all parameters: by Holm's
+            method, by Benjamini and Hochberg's, or by the law of the largest statistic. "max" also
+            makes the intervals simultaneous.
         title : str, optional
         **options
             As for `conf_int`.
@@ -324,11 +327,10 @@ class MomentResults(IntervalResults):
         alpha, intervals = checks.significance(alpha), interval_kind("intervals", intervals)
         positions = self._shown() if names is None else self._positions(names)
         family = len(self.params) if names is None else len(positions)
-        frame = self._table(alpha, intervals, positions, options)
+        frame, notes = self._annotated_table(alpha, intervals, positions, options, adjust, family)
         layout = summary.Layout(intervals, options.get("calibration"), adjust, family, title)
-        return summary.summary(
-            self, frame, layout, self._record.refitted, self._notes(), self._extra_tables()
-        )
+        notes, refitted = [*self._notes(), *notes], self._record.refitted
+        return summary.summary(self, frame, layout, refitted, notes, self._extra_tables())
 
     def _extra_tables(self) -> list[Titled]:
         return []
