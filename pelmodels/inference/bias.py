@@ -3,6 +3,7 @@
 import numpy as np
 
 from pelmodels._types import ALL, Array
+from pelmodels.exceptions import UnsupportedError
 from pelmodels.inference.selected import Selected
 from pelmodels.moments.base import Moments
 from pelmodels.solvers.linalg import solve
@@ -28,6 +29,11 @@ def higher_order_bias(fit: Selected) -> Array:
     H {E[Gᵢ H gᵢ] − a + c·E[gᵢ gᵢ′ P gᵢ]}, where aⱼ = tr(Σ E ∂²gⱼ)/2 and c depends on the method.
     """
     moments, point, efficient, theta = fit.moments, fit.point, fit.efficient, fit.theta
+    if moments.traits.clusterings:
+        raise UnsupportedError(
+            "The O(1/n) bias is known for independent rows or clusters, not for two-way clusters "
+            "or as many moments as clusters."
+        )
     weights, values, sensitivity = moments.weights, point.values.dense(), efficient.sensitivity
     effects = values @ sensitivity.T
     total = -curvature_term(moments, theta, efficient.root)

@@ -341,7 +341,9 @@ class WaldResults(BaseResults):
             )
         levels = list(factor_labels or coding[0])
         by_level = coding[1] @ self._unit_rows(self.model._terms[term_name])
-        first, second = np.triu_indices(len(levels), 1)
+        pairs = np.array(np.triu_indices(len(levels), 1))
+        # Levels that drop_cols has merged are equal by construction.
+        first, second = pairs[:, (coding[1][pairs[0]] != coding[1][pairs[1]]).any(axis=1)]
         contrasts = by_level[second] - by_level[first]
         self._require_selected(contrasts, "A pairwise comparison")
         labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
