@@ -43,6 +43,7 @@ class FormulaOptions(PanelOptions, total=False):
     offset: Column
     exposure: Column
     var_weights: Column
+    quantile: float
     time: Column
     basis: Basis | Sequence[Basis]
     start_params: ArrayLike | None

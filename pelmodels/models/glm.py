@@ -10,7 +10,7 @@ from pelmodels._types import (
     Column,
     Missing,
 )
-from pelmodels.exceptions import InputError, SpecificationWarning, listing, warn
+from pelmodels.exceptions import InputError, SpecificationWarning, UnsupportedError, listing, warn
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import Dataset
 from pelmodels.inputs.options import (
@@ -18,6 +18,7 @@ from pelmodels.inputs.options import (
     takes_options,
 )
 from pelmodels.models.absorbing import AbsorbingModel
+from pelmodels.models.instrumented import InstrumentedModel
 from pelmodels.models.rows import read_rows
 from pelmodels.results.regression import RegressionResults
 
@@ -25,10 +26,16 @@ __all__ = ["GeneralizedLinearModel"]
 
 
 @takes_options
-class GeneralizedLinearModel(AbsorbingModel[RegressionResults]):
+class GeneralizedLinearModel(
+    InstrumentedModel[RegressionResults], AbsorbingModel[RegressionResults]
+):
     """A generalized linear model, from its quasi-score x μ′(y − μ)/V(μ).
 
     Only the mean has to be right: inference allows for any variance, overdispersion included.
+
+    With endogenous regressors, as in "y ~ w + [d ~ z]", the moments are z (y − μ), for an error
+    that adds to the mean. With the log link and a variance of μ² they are z (y/μ − 1), for one
+    that multiplies it: that is `Gamma`, or `Tweedie(var_power=2)` if the response has zeros.
 
     Parameters
     ----------
@@ -39,6 +46,8 @@ class GeneralizedLinearModel(AbsorbingModel[RegressionResults]):
         The regressors. No intercept is added; a formula adds one.
     family : statsmodels family, optional
         With its link; Gaussian by default.
+    instrument : array_like, optional
+        All instruments, with the exogenous regressors among them.
     offset : array_like, optional
         Added to the linear index.
     exposure : array_like, optional
@@ -67,6 +76,7 @@ class GeneralizedLinearModel(AbsorbingModel[RegressionResults]):
         exog: ArrayLike,
         family: families.Family | None = None,
         *,
+        instrument: ArrayLike | None = None,
         offset: Column = None,
         exposure: Column = None,
         var_weights: Column = None,
@@ -75,11 +85,18 @@ class GeneralizedLinearModel(AbsorbingModel[RegressionResults]):
     ) -> None:
         checks.given(endog=endog, exog=exog)
         vectors = {"offset": offset, "exposure": exposure, "var_weights": var_weights}
-        dataset, smoothing = read_rows(missing, options, {"endog": endog, "exog": exog}, vectors)
+        matrices = {"endog": endog, "exog": exog, "instrument": instrument}
+        dataset, smoothing = read_rows(missing, options, matrices, vectors)
         _single_response(dataset, isinstance(family, families.Binomial))
         super().__init__(dataset, smoothing)
         self._set_family(family)
         self._drop_uninformative()
+        self._match_instruments()
+        if self.absorb is not None and self._has_endogenous and self._quasi_family() is not None:
+            raise UnsupportedError(
+                "A Poisson model cannot absorb effects beside an endogenous regressor, whose slope "
+                "they would bias. For a few large levels, write C(...) in the formula."
+            )
 
 
 def _single_response(dataset: Dataset, binomial: bool) -> None:

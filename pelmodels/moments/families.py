@@ -32,8 +32,28 @@ class Family:
         The range of the mean.
     """
 
+    # The variance of a Pearson residual, if it is taken as known but is not one.
+    dispersion: float | None = None
+
     def __init__(self, family: Any, counts: bool, bounds: tuple[float, float]) -> None:
         self._family, self.counts, self._bounds = family, counts, bounds
+
+    @property
+    def likelihood(self) -> "Family":
+        """The family whose deviance gives start values and ranks fits."""
+        return self
+
+    def instrumented(self) -> "Family":
+        """Return the family whose score an instrument may multiply.
+
+        The weight μ′/V would carry an endogenous regressor into the instrument. It stays only if
+        it is constant, or makes the score y/μ − 1.
+        """
+        mean = np.array([0.25, 0.75])
+        weights = 1 / (self._family.link.deriv(mean) * self._family.variance(mean))
+        if np.isclose(*weights) or np.isclose(*(weights * mean)):
+            return self
+        return Residual(self)
 
     def mean(self, eta: Array) -> Array:
         """Return μ, or NaN where the link takes it out of the family's range."""
@@ -67,6 +87,25 @@ class Family:
     def deviances(self, eta: Array, y: Array) -> Array:
         """Return each row's deviance."""
         return self._family.resid_dev(y, self.mean(eta)) ** 2
+
+
+class Residual(Family):
+    """The score y − μ, with the mean of another family."""
+
+    def __init__(self, family: Family) -> None:
+        super().__init__(family._family, family.counts, family._bounds)
+        self._likelihood = family
+
+    @property
+    def likelihood(self) -> Family:
+        return self._likelihood
+
+    def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        return np.ones_like(eta), y - self.mean(eta)
+
+    def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        slope = _zero_at_bounds(self._family.link.inverse_deriv(eta), self.mean(eta))
+        return np.zeros_like(eta), -slope
 
 
 class Logistic(Family):

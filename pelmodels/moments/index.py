@@ -25,8 +25,8 @@ class Stage(NamedTuple):
     weak: bool
 
 
-# A function of the instruments, a regressor, the weights of the rows, and a mask of the controls.
-FirstStage = Callable[[Array, Array, Array, Array], Stage]
+# A function of the instruments, a regressor, the weights of the rows, and a mask of those `included`.
+FirstStage = Callable[..., Stage]
 # With more endogenous regressors, the errors of their first stages swamp the second.
 _MOST_STAGES = 10
 # A rare dummy can have tiny residuals by chance, which would blow its moment up. So no moment's
@@ -88,7 +88,7 @@ class IndexMoments(Moments):
         endogenous = np.flatnonzero(self.owners < 0).tolist()
         included = np.isin(np.arange(self.k_moments), self.owners)
         return {
-            k: self.first_stage(self.instruments, self.design[:, k], weights, included)
+            k: self.first_stage(self.instruments, self.design[:, k], weights, included=included)
             for k in endogenous
         }
 
@@ -126,7 +126,8 @@ class IndexMoments(Moments):
                 design[:, k] = stage.fitted
             stages = endogenous, self.design[:, endogenous] - design[:, endogenous]
         count = self.size * self.weights[weights > 0].sum()
-        regression = Regression(design, self.response, self.offset, self.family, weights, count)
+        family = self.family and self.family.likelihood
+        regression = Regression(design, self.response, self.offset, family, weights, count)
         if stages is not None:
             regression = replace(regression, first_stages=stages, instruments=self.instruments)
         return regression.reweighted(self.row_scale)

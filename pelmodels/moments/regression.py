@@ -103,8 +103,8 @@ class Regression:
 
     def misfit(self, deviance: float) -> float:
         """Return a mean deviance on the scale of −2 log-likelihood."""
-        if self.dispersion is not None:
-            return self.count * deviance / self.dispersion
+        if dispersion := self.dispersion or (self.family and self.family.dispersion):
+            return self.count * deviance / dispersion
         # Counts may be overdispersed, so a deviance above one also estimates the dispersion.
         if self.family is not None and self.family.counts and (deviance < 1 or self.binary):
             return self.count * (deviance - 1)
