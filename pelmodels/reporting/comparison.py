@@ -115,7 +115,7 @@ def _facts(fit: Any, kind: str) -> list[str]:
     penalty, test = getattr(fit, "penalty", None), fit._specification_test()
     tested = ["", "", ""]
     if test is not None and test.df:
-        label = "max" if test.name.startswith("Max") else "LR"
+        label = test.name.split()[0].replace("Maximum", "max")
         tested = [f"{label} {format_number(test.statistic, 3)}", str(test.df), f"{test.pvalue:.3f}"]
     moments = getattr(fit, "selected_moments", None)
     return [

@@ -17,7 +17,7 @@ _TITLES = {
     "etel": "Exponentially Tilted Empirical Likelihood",
 }
 _CRITERIA = {"abic": "aBIC", "bic": "BIC", "aic": "AIC", "ebic": "EBIC", "gcv": "GCV", "cv": "CV"}
-_ADJUSTMENTS = {"holm": "holm", "bh": "fdr_bh", "fdr_bh": "fdr_bh"}
+_ADJUSTMENTS = {"holm": "holm", "bh": "fdr_bh", "fdr_bh": "fdr_bh", "max": "max"}
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Layout:
 
 
 def with_adjustment(frame: pd.DataFrame, adjust: str | None, family: int) -> pd.DataFrame:
-    """Add a column of p-values that are adjusted for `family` tests."""
-    if adjust is None:
+    """Add a column of p-values that are adjusted for `family` tests, unless it is there."""
+    if adjust is None or "P adj" in frame:
         return frame
     from statsmodels.stats.multitest import multipletests
 
@@ -83,7 +83,7 @@ def _facts(results: MomentTable, intervals: str) -> tuple[Facts, Facts]:
     if test is not None and test.df:
         right += [
             (
-                "Overid. max:" if test.name.startswith("Max") else "Overid. LR:",
+                f"Overid. {test.name.split()[0].replace('Maximum', 'max')}:",
                 format_number(test.statistic, 3),
             ),
             ("Overid. df:", str(test.df)),
@@ -138,7 +138,9 @@ def summary(
         for row in rows[1:]:
             row[2:] = row[2:] if row[0] in selected else ["-"] * len(row[2:])
     notes = [*notes, *_notes(results, frame, layout, refitted)]
-    if layout.adjust is not None:
+    if str(layout.adjust).lower() == "max":
+        notes.append("P adj and the intervals are simultaneous, by the largest statistic.")
+    elif layout.adjust is not None:
         kind = "Holm" if layout.adjust.lower() == "holm" else "Benjamini-Hochberg"
         notes.append(f"P adj is the {kind} adjustment for {layout.family} tests.")
     prefix = (

@@ -99,8 +99,8 @@ def coefficient_rows(frame: pd.DataFrame) -> Rows:
     rows = [["", *map(str, frame.columns)]]
     for name, values in zip(frame.index, frame.to_numpy(dtype=float), strict=True):
         cells = [
-            f"{value:.3f}"
-            if column == "z" or column.startswith("P")
+            f"{value:.{1 if column == 'df' else 3}f}"
+            if column in ("z", "t", "df") or column.startswith("P")
             else format_number(value, 4 if column == "coef" else 3)
             for column, value in zip(frame.columns, values, strict=True)
         ]
