@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     weak: bool
 
 
-# A function of the instruments, a regressor, the weights of the rows, and a mask of those `included`.
+# A function of the instruments, a regressor, the rows' weights, and a mask of those `included`.
 FirstStage = Callable[..., Stage]
 # With more endogenous regressors, the errors of their first stages swamp the second.
 _MOST_STAGES = 10

@@ -119,7 +119,7 @@ class RegressionResults(MomentResults):
         index = model._index(
             self.params, matrix, exog, offset, exposure, absorb, self._record.absorbed
         )
-        errors = np.linalg.norm(matrix[:, self._support] @ self._cov_root, axis=1)
+        errors, df = self._row_errors(matrix)
         if self._record.absorbed is not None:
             errors[:] = np.nan
             warn(
@@ -128,7 +128,7 @@ class RegressionResults(MomentResults):
                 InferenceWarning,
             )
         if model.family is None:
-            return Prediction(index, errors, labels)
+            return Prediction(index, errors, labels, df=df)
         return Prediction(
-            index, errors, labels, model.family.link.inverse, model.family.link.inverse_deriv
+            index, errors, labels, model.family.link.inverse, model.family.link.inverse_deriv, df
         )
