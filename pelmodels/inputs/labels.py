@@ -82,7 +82,7 @@ def _labels(column: pd.Series, ranks: bool) -> Array:
 
 
 def warn_of_stray_labels(what: str, column: pd.Series) -> None:
-    """Warn of labels that differ only in spacing, case or encoding, and of those that mean a gap."""
+    """Warn of labels that differ only in spacing, case or encoding, or that stand for a gap."""
     if column.dtype.kind != "O":
         return
     levels = [level for level in column.dropna().unique().tolist() if str(level).strip()]

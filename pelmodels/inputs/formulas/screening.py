@@ -19,6 +19,8 @@ from pelmodels.inputs.formulas.probe import FAILED, Probe, operands
 # The transforms that make many columns, and the arguments that say how many.
 _BASES = ("bs", "cc", "cr", "cs", "poly")
 _SIZES = ("df", "degree", "knots", "levels")
+# Higher powers are lost in rounding, and take formulaic minutes.
+_HIGHEST_DEGREE = 100
 
 
 def screen(parts: Iterable[list[Term]], probe: Probe, data: pd.DataFrame) -> None:
@@ -93,11 +95,15 @@ def _width(node: ast.expr, probe: Probe) -> int:
     settings += node.args[1:3] if callee(node) in _BASES else []
     values = [probe.value(setting) for setting in settings]
     size = max([1, *(int(v) if isinstance(v, Integral) else np.size(v) for v in values)])
+    shown = repr(ast.unparse(node)[:60])
     if size > checks.MAX_LEVELS:
         raise TooLargeError(
-            f"{ast.unparse(node)[:60]!r} asks for {size:,} columns, past the limit of "
+            f"{shown} asks for {size:,} columns, past the limit of "
             f"{checks.MAX_LEVELS:,} for one transform. Ask for fewer."
         )
+    degrees = [probe.value(keyword.value) for keyword in node.keywords if keyword.arg == "degree"]
+    if any(isinstance(degree, Integral) and int(degree) > _HIGHEST_DEGREE for degree in degrees):
+        raise TooLargeError(f"The degree of {shown} is past the limit of {_HIGHEST_DEGREE}.")
     if callee(node) == "C":
         return max([size, *(_dummies(argument, probe) for argument in node.args[:1])])
     return size * math.prod(_width(argument, probe) for argument in node.args)

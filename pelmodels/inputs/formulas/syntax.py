@@ -171,7 +171,9 @@ def _regressors(side: _Span, instruments: Instruments) -> Outline:
         opening, closing = brackets[0]
         place = span.tokens[opening].start
         if instruments == "refused":
-            span.fail("Instruments in [...] need IVModel.", place)
+            span.fail(
+                "Instruments in [...] need IVModel, GeneralizedLinearModel or QuantileModel.", place
+            )
         if "-" in signs or "instrument" in parts:
             span.fail("Add one bracket with '+', as in '[d1 + d2 ~ z1 + z2]'.", place)
         if opening or closing < len(span.tokens) - 1:

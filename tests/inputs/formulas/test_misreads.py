@@ -249,6 +249,7 @@ class TestLimits:
             "I(" * 5000 + "d" + ")" * 5000,
             "bs(d, df=100000)",
             "cr(d, 100000)",
+            "bs(d, degree=5000)",
             "bs(d, knots=np.linspace(-1, 1, 100000))",
             "bs(d, df=400):bs(w, df=400)",
             "*".join(f"I(d + {k})" for k in range(40)),
