@@ -16,7 +16,7 @@ from pelmodels.inputs.dtypes import blank, common_index, is_number_like, to_pand
 # The options that may have several labels for each row.
 SEVERAL = ("groups", "absorb")
 # How Stata, SAS, R, spreadsheets and databases write a gap.
-_GAP = re.compile(r"\.\.?|\.[a-z]|\?|#?n/a|na|<na>|nan|null", re.IGNORECASE)
+_GAP = re.compile(r"\.\.?|\.[a-z]|\?|#?n/a|(?-i:NA|na)|<na>|nan|null", re.IGNORECASE)
 # Months and rating scales have no more levels, and are often meant as categories.
 _MOST_NUMBERED_LEVELS = 12
 

@@ -41,5 +41,5 @@ def run(draws, first):
 
 
 if __name__ == "__main__":
-    draws, first = [*map(int, sys.argv[1:]), *[1500, 1000][len(sys.argv) - 1 :]]
+    draws, first = [*map(int, sys.argv[1:]), *[500, 1000][len(sys.argv) - 1 :]]
     run(draws, first)
