@@ -116,8 +116,8 @@ class State:
         if objective.ridge is not None:
             matrix += objective.ridge
         if objective.moment_penalty is not None:
-            bends = objective.moment_penalty.on(dual.active).bends(dual.lam[dual.active])
-            if bends.any() and (factor := cholesky(matrix + np.diag(bends))) is not None:
+            bends = objective.moment_penalty.on(dual.active).hessian(dual.lam[dual.active])
+            if bends.any() and (factor := cholesky(matrix + bends)) is not None:
                 return factor
         return firm_cholesky(matrix)
 

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from pelmodels._types import Array
+from pelmodels.solvers.groups import solve_grouped
 from pelmodels.solvers.inner import ARMIJO
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, solve
 from pelmodels.solvers.objective import Expansion, Objective, State
@@ -15,7 +16,15 @@ from pelmodels.solvers.sparse_inner import violators
 from pelmodels.solvers.terms import PenaltyTerm
 
 Outcome = Literal[
-    "converged", "maxiter", "stalled", "hull", "diverged", "separated", "abandoned", "unranked"
+    "converged",
+    "maxiter",
+    "stalled",
+    "hull",
+    "diverged",
+    "separated",
+    "boundary",
+    "abandoned",
+    "unranked",
 ]
 
 # A step of this many standard errors that no longer shrinks is rounding, not a failure.
@@ -44,12 +53,13 @@ class Control:
 
 @dataclass
 class Solution:
-    """Where the iteration ended, and why."""
+    """Where the iteration ended, and why. `culprits` are the parameters to blame, if known."""
 
     objective: Objective
     state: State
     outcome: Outcome
     iterations: int
+    culprits: tuple[int, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -158,11 +168,11 @@ class _Newton:
         penalty = self.objective.penalty
         if penalty is None or self.constraints is not None:
             return np.arange(len(state.theta))
-        free = (state.theta != 0) | (penalty.factors == 0)
+        free = penalty.in_play(state.theta)
         if check_zeros and not free.all():
-            slopes = penalty.slopes(state.theta)
+            slopes, groups = penalty.slopes(state.theta), penalty.groups
             most = 10 + int(free.sum())
-            free[violators(state.gradient(), slopes, ~free, penalty.scales, most)] = True
+            free[violators(state.gradient(), slopes, ~free, penalty.scales, most, groups)] = True
         return np.flatnonzero(free)
 
     def _hessian(self, state: State, cols: Array, local: Expansion) -> Array:
@@ -184,7 +194,8 @@ class _Newton:
                     break
         scale = local.outer.diagonal()
         floor = 0.0
-        if self.objective.moment_penalty is not None and self.objective.penalty is not None:
+        short = self.objective.moments.k_moments < self.objective.moments.k_params
+        if (short or self.objective.moment_penalty) and self.objective.penalty is not None:
             # With fewer active moments than parameters the profile is flat in some directions.
             scale, floor = np.maximum(scale, self.objective.penalty.scales[cols] ** 2), 1e-9
         return hessian + np.diag((self.damping + floor) * scale)
@@ -262,12 +273,16 @@ def minimize_model(
     linear, target = gradient - hessian @ theta, theta
     slopes = term.slopes(theta)
     for _ in range(20):
-        target, _, solved = solve_quadratic(hessian, linear, slopes, target, constraints)
+        target, solved = solve_grouped(hessian, linear, slopes, target, term.groups, constraints)
         previous, slopes = slopes, term.slopes(target)
         if not solved or np.abs(slopes - previous).max() == 0:
             break
         # Linearising the penalty converges slowly where it bends; Newton's step does not.
-        if constraints is None and (bent := _bent_step(hessian, linear, target, term)) is not None:
+        if (
+            constraints is None
+            and not term.groups
+            and (bent := _bent_step(hessian, linear, target, term)) is not None
+        ):
             target, slopes = bent, term.slopes(bent)
             zeros = target == 0
             if (np.abs(hessian[zeros] @ target + linear[zeros]) <= slopes[zeros]).all():

@@ -20,10 +20,9 @@ from pelmodels.solvers.reduction import (
     unidentified,
     whitened_jacobian,
 )
+from pelmodels.solvers.separation import breakdown
 from pelmodels.solvers.settings import Estimate, Method
 
-# A row with less than this share of the largest information has lost its weight.
-_FAINT = 1e-7
 # A fit that took more steps than Newton's method needs near a minimum, and ended this far from its
 # start in squared units of Ω, has run off.
 _QUICK_STEPS, _FAR_AWAY = 6, 1e8
@@ -50,31 +49,6 @@ def check_design(regression: Regression, theta: Array, cols: Array) -> None:
         raise Unidentified(dependent, "collinear")
 
 
-def separated(regression: Regression | None, theta: Array, support: Array) -> bool:
-    """Whether the quasi-likelihood still improves along a direction in which some means vanish.
-
-    Newton's step on an exponential tail stays of order one however far it has gone, while the
-    rows that it moves have lost their weight.
-    """
-    if regression is None or regression.family is None or support.size == 0:
-        return False
-    design, residual = regression.working(theta)
-    assert design.factor is not None
-    counted = regression.weights > 0
-    information = design.factor[counted] ** 2 / regression.weights[counted]
-    faint = ~(information > _FAINT * max(np.nanmax(information), regression.family.counts * 0.01))
-    if not faint.any() or not np.isfinite(residual).all():
-        return bool(faint.any())
-    columns = regression.design[counted][:, support]
-    if regression.binary:
-        margins = (2 * regression.response[counted] - 1) * (columns @ theta[support])
-        if (margins > 0).all() or (margins < 0).all():
-            return True
-    lengths = np.linalg.norm(columns, axis=0)
-    rank = len(independent_columns(columns, RANK_TOL))
-    return faint.all() or len(independent_columns(columns[~faint], RANK_TOL, lengths)) < rank
-
-
 def fit_plain(moments: Moments, start: Array, method: Method, given: bool = False) -> Estimate:
     """Fit from iterated GMM, and also from the start itself if the user gave it."""
     moments, everything = moments.calibrated(start), np.arange(moments.k_params)
@@ -83,12 +57,15 @@ def fit_plain(moments: Moments, start: Array, method: Method, given: bool = Fals
         not moments.traits.linear
         and (regression := moments.regression(moments.weights)) is not None
     ):
+        regression = regression.near(start)
         check_design(regression, start, everything)
         theta = refit(regression, everything, start)
-        if not separated(regression, theta, everything):
+        if (failure := breakdown(regression, theta, everything)) is None:
             return _fit_from(moments, theta, method, own)
         objective = method.objective(moments)
-        solution = Solution(objective, objective.evaluate(theta), "separated", 0)
+        solution = Solution(
+            objective, objective.evaluate(theta), failure.outcome, 0, failure.culprits
+        )
         return Estimate(unreduced(moments, theta), solution)
 
     found, errors = [], []

@@ -4,24 +4,27 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.regression import Regression
-from pelmodels.solvers.quadratic import solve_quadratic
+from pelmodels.solvers.groups import NO_GROUPS, Groups, solve_grouped
 
 
-def descend(regression: Regression, theta: Array, cols: Array, slopes: Array) -> Array:
-    """Minimise half the deviance plus Σ slopes·|θ| over some coefficients."""
+def descend(
+    regression: Regression, theta: Array, cols: Array, slopes: Array, groups: Groups = NO_GROUPS
+) -> Array:
+    """Minimise half the deviance plus Σ slopes·|θ| over some coefficients, maybe in groups."""
     theta = theta.copy()
+    shares = slopes / groups.widths(len(cols))
     for _ in range(30 if cols.size else 0):
         design, residual = regression.working(theta)
         columns, now = design.columns(cols).dense(), theta[cols]
         normal, score = columns.T @ columns, residual @ columns
-        step = solve_quadratic(normal, -score - normal @ now, slopes, now)[0] - now
+        step = solve_grouped(normal, -score - normal @ now, slopes, now, groups)[0] - now
         if regression.family is None:
             theta[cols] = now + step
             return theta
         before = regression.deviance(theta)
         for length in 0.5 ** np.arange(12.0):
             theta[cols] = now + length * step
-            charge = 2 * slopes @ (np.abs(theta[cols]) - np.abs(now))
+            charge = 2 * shares @ (groups.sizes(theta[cols]) - groups.sizes(now))
             if regression.deviance(theta) + charge <= before * (1 + 1e-12):
                 break
         else:

@@ -120,7 +120,7 @@ def reduce(moments: Moments, theta: Array) -> Reduction:
     """
     everything, weights = np.arange(moments.k_moments), moments.weights
     result = Reduction(moments, theta, np.arange(moments.k_params), everything)
-    if _well_conditioned(moments, theta):
+    if moments.k_moments == 0 or _well_conditioned(moments, theta):
         return result
     generic = nearby(moments, theta)
     triangle = generic.triangle(weights)

@@ -3,14 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from pelmodels._types import Array
 from pelmodels.divergences import Divergence
 from pelmodels.moments import rows
 from pelmodels.moments.base import Moments
-from pelmodels.parallel import Runner
-from pelmodels.penalties import Penalty
 from pelmodels.solvers.objective import Objective
 from pelmodels.solvers.outer import Control, Solution
 from pelmodels.solvers.reduction import Reduction
@@ -35,49 +31,6 @@ class Method:
         )
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """The penalties and the search for their levels.
-
-    Attributes
-    ----------
-    factors : ndarray
-        The weight of each parameter's penalty.
-    levels, moment_levels : ndarray or None
-        The levels to try, or None for the automatic grid.
-    scales, moment_scales : ndarray or None
-        The units in which to penalize, or None to standardise.
-    """
-
-    penalty: Penalty
-    factors: Array
-    criterion: str | None
-    levels: Array | None
-    moment_penalty: Penalty
-    moment_levels: Array | None
-    scales: Array | None = None
-    moment_scales: Array | None = None
-    max_nonzero: int | None = None
-    anchor: bool | None = None
-    folds: int = 5
-    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
-    runner: Runner = field(default_factory=Runner)
-
-
-@dataclass
-class Step:
-    """One row of a path."""
-
-    level: float
-    moment_level: float
-    theta: Array
-    k_moments: int
-    statistic: float
-    converged: bool
-    usable: bool
-    score: float = np.nan
-
-
 @dataclass
 class Estimate:
     """A fit in the coordinates of the moments.
@@ -87,14 +40,10 @@ class Estimate:
     reduction : Reduction
         How the solver's moments and parameters relate to the model's.
     solution : Solution
-    path : list of Step
-        Empty without a penalty.
     """
 
     reduction: Reduction
     solution: Solution
-    path: list[Step] = field(default_factory=list)
-    criterion: str | None = None
 
     @property
     def theta(self) -> Array:

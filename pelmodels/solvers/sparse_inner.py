@@ -8,21 +8,31 @@ from pelmodels._types import Array
 from pelmodels.divergences import Divergence
 from pelmodels.moments.regression import sparse_dot
 from pelmodels.moments.values import Values
+from pelmodels.solvers.groups import NO_GROUPS, Groups, solve_grouped
 from pelmodels.solvers.inner import ARMIJO, MAX_STEPS, ROUNDING, SOLVED, Dual, curvature
-from pelmodels.solvers.quadratic import solve_quadratic
 from pelmodels.solvers.terms import PenaltyTerm
 
 # Moments that may enter at once: correlated ones violate together, and few of them stay.
 _MOST_ENTERING = 8
 
 
-def violators(gradient: Array, slopes: Array, outside: Array, scales: Array, most: int) -> Array:
-    """Return the zero entries that most want to move."""
-    excess = np.abs(gradient) - slopes * (1 + 1e-10)
-    found = np.flatnonzero(outside & (excess > 0))
+def violators(
+    gradient: Array,
+    slopes: Array,
+    outside: Array,
+    scales: Array,
+    most: int,
+    groups: Groups = NO_GROUPS,
+) -> Array:
+    """Return the zero entries that most want to move, with the rest of their groups."""
+    excess = groups.pulls(gradient) - slopes * (1 + 1e-10)
+    wanting, urge = outside & (excess > 0), excess / scales
+    for members, _ in groups:
+        wanting[members[1:]], urge[members] = False, excess[members]
+    found = np.flatnonzero(wanting)
     if len(found) > most:
-        found = found[np.argpartition(-excess[found] / scales[found], most)[:most]]
-    return found
+        found = found[np.argpartition(-urge[found], most)[:most]]
+    return np.concatenate([found[:0], *map(groups.around, found.tolist())]) if groups else found
 
 
 def solve_sparse_dual(
@@ -39,15 +49,15 @@ def solve_sparse_dual(
     dual = None if lam is None else evaluate(lam)
     if dual is None or not dual.value >= 0:
         dual = evaluate(np.zeros(values.shape[1]))
-    anchored, last = term.factors == 0, math.inf
+    last = math.inf
     for _ in range(MAX_STEPS):
-        free = anchored | (dual.lam != 0)
+        free = term.in_play(dual.lam)
         gradient, slopes = values.mean(dual.first), term.slopes(dual.lam)
         if dual.value > 0 and divergence.needs_hull:
             costless = dual.v.min() >= 0 and not slopes[free].any()
             if costless or divergence.unbounded(dual.value, dual.v, weights):
                 return dual.failed("hull")
-        entering = violators(gradient, slopes, ~free, term.scales, _MOST_ENTERING)
+        entering = violators(gradient, slopes, ~free, term.scales, _MOST_ENTERING, term.groups)
         dual.active = np.flatnonzero(free)
         working = np.concatenate([dual.active, entering])
         if working.size == 0:
@@ -55,9 +65,9 @@ def solve_sparse_dual(
         matrix = curvature(values.columns(working), divergence, dual.first, dual.second)
         if len(working) >= len(weights) - 1:
             matrix[np.diag_indices_from(matrix)] *= 1 + 1e-8
-        now = dual.lam[working]
-        target, _, _ = solve_quadratic(
-            matrix, -gradient[working] - matrix @ now, slopes[working], now
+        now, groups = dual.lam[working], term.groups.on(working, len(free))
+        target, _ = solve_grouped(
+            matrix, -gradient[working] - matrix @ now, slopes[working], now, groups
         )
         step = target - now
         decrement = step @ matrix @ step
