@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import ClassVar, Generic, TypeVar, cast
+from typing import ClassVar, Generic, Literal, TypeVar, cast
 
 import numpy as np
 from typing_extensions import Self
@@ -21,16 +21,15 @@ from pelmodels._types import (
 from pelmodels.exceptions import (
     IdentificationError,
     InputError,
-    SpecificationWarning,
     TooLargeError,
     UnsupportedError,
     listing,
-    warn,
 )
 from pelmodels.inference.covariance import COV_TYPES
 from pelmodels.inputs import checks
 from pelmodels.models import options
 from pelmodels.models.rows import RowModel
+from pelmodels.models.selection_notes import selection_notes
 from pelmodels.moments import smoothing
 from pelmodels.moments.problem import Problem
 from pelmodels.parallel import Runner, numerics
@@ -38,14 +37,15 @@ from pelmodels.penalties import Penalty
 from pelmodels.results.assembly import Request, assemble
 from pelmodels.results.base import wrapped
 from pelmodels.results.moment import MomentResults
+from pelmodels.selection.controls import effects_of_interest
 from pelmodels.selection.criteria import CRITERIA
-from pelmodels.selection.doubly import fit_doubly
-from pelmodels.selection.path import fit_path
+from pelmodels.selection.estimators import Estimators
 from pelmodels.selection.pilot import PilotSearch
+from pelmodels.selection.settings import Tuning
 from pelmodels.solvers.gmm import iterated_gmm
 from pelmodels.solvers.plain import Unidentified, fit_plain
 from pelmodels.solvers.quasi_likelihood import refit
-from pelmodels.solvers.settings import FEW_MOMENTS, Estimate, Method, Tuning
+from pelmodels.solvers.settings import Estimate, Method
 
 _MOST_UNPENALIZED_MOMENTS = 10_000
 
@@ -74,8 +74,8 @@ class BaseMomentModel(RowModel, Generic[R]):
         """Return the model that a fit from these start values refers to."""
         return self
 
-    def _results(self, request: Request, estimate: Estimate, tuning: Tuning | None = None) -> R:
-        results = self._results_class(request.model, *assemble(request, estimate, tuning))
+    def _results(self, request: Request, estimate: Estimate) -> R:
+        results = self._results_class(request.model, *assemble(request, estimate))
         return cast(R, wrapped(results))
 
     def _request(
@@ -128,6 +128,10 @@ class BaseMomentModel(RowModel, Generic[R]):
                 "moments, and needs at least as many. Add moments, or call fit_regularized() "
                 'with moment_alpha="auto" if few parameters are nonzero.'
             )
+        self._check_size(problem)
+
+    def _check_size(self, problem: Problem) -> None:
+        moments = problem.moments
         if moments.k_moments >= moments.nobs or moments.k_moments > _MOST_UNPENALIZED_MOMENTS:
             units = "rows" if self.groups is None or moments.traits.clusterings else "groups"
             raise TooLargeError(
@@ -217,9 +221,12 @@ class BaseMomentModel(RowModel, Generic[R]):
         penalty: PenaltyName | Penalty = "scad",
         alpha: Levels = None,
         criterion: Criterion | None = None,
+        moments: Literal["auto", "all", "own"] = "auto",
         moment_alpha: Levels = "auto",
         moment_penalty: PenaltyName | Penalty = "lasso",
         penalty_weights: ArrayLike | None = None,
+        penalty_groups: Literal["terms"] | ArrayLike | None = None,
+        threshold: bool = False,
         max_nonzero: int | None = None,
         standardize: bool = True,
         anchor: bool | None = None,
@@ -247,15 +254,29 @@ class BaseMomentModel(RowModel, Generic[R]):
             The level of P₁, or the levels to choose from. By default it is tuned. Useful levels
             start near 1/√n.
         criterion : {"abic", "bic", "aic", "ebic", "gcv", "cv"}, optional
-            How to choose the levels: by default "abic", or "ebic" if λ is penalized.
+            How to choose the levels: by default "abic" on all moments, and otherwise "ebic".
+        moments : {"auto", "all", "own"}
+            With "own" a term that leaves takes its moments with it, as in Tang, Yan and Zhao's
+            (2.7). With "all" they stay, and over-identify the rest. "auto" takes "all" unless that
+            would inflate the statistic or turn a control into an instrument. The summary says
+            which ran.
         moment_alpha : "auto", None, float or sequence of float
             The level of P₂. "auto" is 0 while there are at most 0.4 moments per row, and is
-            tuned otherwise, or if the fit without it fails. None always tunes it.
+            tuned otherwise. None always tunes it. 0 is the papers' singly penalized fit on all
+            moments, even if they are fewer than the parameters.
         moment_penalty : {"lasso", "scad", "mcp"} or Penalty
             P₂.
         penalty_weights : dict or array_like, optional
-            Factors for the level, by name or position. Zero leaves a parameter unpenalized, as
-            the intercept is by default.
+            Factors for the level, by the name of a parameter or a term, or by position. Zero leaves
+            a parameter unpenalized. By default the intercept is, and so are up to three endogenous
+            regressors and the controls that predict them or their instruments.
+        penalty_groups : "terms", array_like or dict, optional
+            Keep or drop each term of the formula whole, or the parameters that share a label. The
+            penalty applies to a group's norm in the metric of its information, at the level times
+            the root of its width, so its coding does not matter.
+        threshold : bool
+            Also drop each term whose size sₖ|θₖ| does not exceed its level, and fit the others
+            again: the selection rule of Tang, Yan and Zhao.
         max_nonzero : int, optional
             The most penalized parameters that may be nonzero.
         standardize : bool
@@ -280,12 +301,19 @@ class BaseMomentModel(RowModel, Generic[R]):
         -------
         MomentResults
             An unselected coefficient is exactly zero.
+
+        Warns
+        -----
+        InferenceWarning
+            If all moments were asked for, and are so many that false terms are likely.
         """
         settings = options.method(method, adjusted, maxiter, tol)
         model = self._prepared(start_params)
+        defaults = model._default_weights()
+        weights = options.penalty_weights(penalty_weights, defaults, model)
         tuning = Tuning(
             options.penalty("penalty", penalty),
-            options.penalty_weights(penalty_weights, model._default_weights(), model._param_names),
+            weights,
             None if criterion is None else checks.choice("criterion", criterion, CRITERIA),
             options.levels("alpha", alpha),
             options.penalty("moment_penalty", moment_penalty),
@@ -293,67 +321,43 @@ class BaseMomentModel(RowModel, Generic[R]):
             max_nonzero=None
             if max_nonzero is None
             else checks.count("max_nonzero", max_nonzero, least=0),
+            threshold=checks.flag("threshold", threshold),
             anchor=None if anchor is None else checks.flag("anchor", anchor),
             folds=checks.count("cv", cv, least=2),
             rng=checks.generator(rng),
             runner=Runner(checks.jobs(n_jobs), checks.flag("progress", progress)),
         )
         standardize = checks.flag("standardize", standardize)
-        automatic = isinstance(moment_alpha, str) and tuning.moment_levels is None
+        chosen = options.moment_set(moments, moment_alpha, tuning)
         with model._fitting():
-            request = model._request(settings, cov_type, tuning.factors, start_params)
+            request = model._request(settings, cov_type, weights, start_params)
             problem = request.problem
-            if not standardize:
-                tuning = dataclasses.replace(
-                    tuning, scales=problem.params.scale, moment_scales=problem.moment_scales
-                )
-            if tuning.criterion == "cv" and 2 * tuning.folds > problem.moments.nobs:
-                raise InputError(
-                    f"cv must be at most half the {problem.moments.nobs} independent rows; got "
-                    f"{cv}."
-                )
-            if problem.moments.nobs < 5:
-                raise InputError(
-                    f"Selection needs at least 5 independent rows; got {problem.moments.nobs}."
-                )
-            estimate = model._penalized(
-                problem, settings, tuning, automatic, start_params is not None
+            if chosen in ("auto", "own"):
+                defaults = defaults.copy()
+                defaults[effects_of_interest(problem.moments, weights)] = 0
+                weights = options.penalty_weights(penalty_weights, defaults, model)
+            tuning = dataclasses.replace(
+                tuning,
+                factors=weights,
+                groups=options.penalty_groups(penalty_groups, weights, model),
+                scales=None if standardize else problem.params.scale,
+                moment_scales=None if standardize else problem.moment_scales,
             )
-            if not tuning.factors.any() and estimate.solution.objective.moment_penalty is None:
-                warn(
-                    "No parameter is penalized; name some in penalty_weights.", SpecificationWarning
-                )
-            return self._results(request, estimate, tuning)
-
-    def _penalized(
-        self, problem: Problem, method: Method, tuning: Tuning, automatic: bool, given: bool
-    ) -> Estimate:
-        moments, grid = problem.moments, tuning.moment_levels
-        few = moments.k_params <= moments.k_moments <= FEW_MOMENTS * min(moments.size, moments.nobs)
-        two_stage = method.divergence.two_stage
-        if automatic:
-            singly = few or (two_stage and moments.k_moments < moments.nobs)
-        else:
-            singly = grid is not None and not grid.any()
-        if singly:
-            self._check_counts(problem)
-            plain = fit_plain(moments, problem.start, method, given)
-            if not automatic or two_stage or plain.solution.outcome not in ("hull", "separated"):
-                return fit_path(moments, plain, method, tuning)
-        if two_stage:
-            raise UnsupportedError(
-                'method="etel" cannot penalize the moments, as this fit needs. Use "et" or "el".'
+            if chosen == "given" and tuning.singly:
+                unpenalized = tuning.levels is not None and not tuning.levels.all()
+                (model._check_counts if unpenalized else model._check_size)(problem)
+            options.check_room(problem.moments, settings, tuning, chosen)
+            given = start_params is not None
+            verdict = Estimators(problem.moments, problem.start, given, settings, tuning).run(
+                chosen
             )
-        if grid is not None and not grid.all():
-            raise InputError(
-                f"moment_alpha must be 0 alone, or levels above 0; got {listing(grid)}."
+            request = dataclasses.replace(
+                request,
+                support=verdict.choice.params,
+                candidates=verdict.choice.candidates,
+                notes=selection_notes(verdict, problem.moments, model._param_names),
             )
-        if (free := int((tuning.factors == 0).sum())) >= min(moments.nobs, moments.k_moments + 1):
-            raise IdentificationError(
-                f"{free} parameters are unpenalized, for {moments.nobs} independent rows and "
-                f"{moments.k_moments} moments. Penalize more of them in penalty_weights."
-            )
-        return fit_doubly(moments, problem.start, method, tuning)
+            return self._results(request, verdict.choice)
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """Refuse: this model has no regression function."""

@@ -1,6 +1,8 @@
 """From the solver's estimate to the record of a fit, with the warnings that it calls for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +26,8 @@ from pelmodels.moments.problem import Problem
 from pelmodels.results.moment_record import Charge, MomentFit, Selection
 from pelmodels.results.record import SavedFreedom
 from pelmodels.results.source import MomentSource
-from pelmodels.solvers.settings import FEW_ROWS, Estimate, Method, Step, Tuning, effective_share
+from pelmodels.selection.settings import Choice, Step
+from pelmodels.solvers.settings import FEW_ROWS, Estimate, Method, effective_share
 
 _FAILURES: dict[str, tuple[type[Warning], str]] = {
     "maxiter": (
@@ -52,10 +55,24 @@ _FAILURES: dict[str, tuple[type[Warning], str]] = {
     ),
     "separated": (
         SeparationWarning,
-        "there is separation. The regressors predict some responses perfectly, so an estimate is "
-        "infinite. Remove or merge the regressors that do.",
+        "there is separation. These regressors predict some responses perfectly, so an estimate is "
+        "infinite: {culprits}. Remove or merge them, or penalize them by fit_regularized() with "
+        "its default options.",
+    ),
+    "boundary": (
+        ConvergenceWarning,
+        "a fitted mean reached the bound of its range, such as a probability of 1 under the log "
+        "link, so no estimate solves the moments. Use the family's default link, or for risk "
+        "ratios the Poisson family.",
     ),
 }
+
+
+class Note(NamedTuple):
+    """What a summary must say; with a category it is also a warning."""
+
+    message: str
+    category: type[Warning] | None = None
 
 
 @dataclass
@@ -65,7 +82,7 @@ class Request:
     Attributes
     ----------
     support, candidates : ndarray or None
-        For a refit, the only parameters and moments in play.
+        The only parameters and moments in play, if not all are.
     """
 
     model: MomentSource
@@ -76,14 +93,13 @@ class Request:
     bandwidth: float | None
     support: Array | None = None
     candidates: Array | None = None
+    notes: Sequence[Note] = ()
 
 
-def assemble(
-    request: Request, estimate: Estimate, tuning: Tuning | None = None
-) -> tuple[MomentFit, Context]:
+def assemble(request: Request, estimate: Estimate) -> tuple[MomentFit, Context]:
     """Return the record of a fit and its numerical state, and issue its warnings."""
-    record, solution = _describe(request, estimate, tuning), estimate.solution
-    solved = None if tuning else (estimate.reduction, solution.state)
+    record, solution = _describe(request, estimate), estimate.solution
+    solved = None if record.selection else (estimate.reduction, solution.state)
     context = record.context(request.problem, solved)
     if solution.outcome in ("converged", "maxiter") and request.cov_type == "jackknife":
         found = selected_jackknife(context)
@@ -92,14 +108,15 @@ def assemble(
         fit = context.identified
         cov_type = request.cov_type if fit is context.selected else "efficient"
         record = replace(record, cov_root=context.matrix @ covariance_root(fit, cov_type))
-    problems = _problems(record, context, request, estimate)
+    problems = [(n.category or Warning, n.message, bool(n.category)) for n in request.notes]
+    problems += _problems(record, context, request, estimate)
     for category, message, loud in problems:
         if loud:
             warn(message, category)
     return replace(record, notes=tuple(message for _, message, _ in problems)), context
 
 
-def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> MomentFit:
+def _describe(request: Request, estimate: Estimate) -> MomentFit:
     """Return the record without its covariance and its notes."""
     model, problem, solution = request.model, request.problem, estimate.solution
     reduction, state, names = estimate.reduction, solution.state, problem.moment_names
@@ -107,9 +124,10 @@ def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> Mo
     candidates = np.arange(len(names)) if request.candidates is None else request.candidates
     theta, lam = np.zeros(problem.moments.k_params), np.zeros(len(names))
     theta[support], lam[candidates] = estimate.theta, reduction.full_lam(state.dual.lam)
-    selection = None if tuning is None else _selection(problem, estimate, tuning)
+    selection = _selection(problem, estimate) if isinstance(estimate, Choice) else None
     if selection is not None and selection.on_params.level > 0:
-        support = np.flatnonzero((theta != 0) | (selection.weights == 0))
+        groups = selection.on_params.term(problem.params.scale).groups
+        support = np.flatnonzero(groups.whole(theta != 0) | (selection.weights == 0))
     clusters = tuple(int(codes.max()) + 1 for codes in problem.moments.traits.clusterings)
     labels, counted = model._unit_labels(request.bandwidth, bool(clusters))
     shares, probabilities = state.probabilities[: problem.moments.nobs], np.zeros(len(labels))
@@ -129,7 +147,7 @@ def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> Mo
         cov_type=request.cov_type,
         bandwidth=request.bandwidth,
         centred=request.centred,
-        refitted=request.support is not None,
+        refitted=request.support is not None and selection is None,
         n_iter=solution.iterations,
         statistic=state.statistic,
         lagrange=problem.lagrange(lam) if state.feasible else np.full(len(names), np.nan),
@@ -148,27 +166,23 @@ def _describe(request: Request, estimate: Estimate, tuning: Tuning | None) -> Mo
     )
 
 
-def _selection(problem: Problem, estimate: Estimate, tuning: Tuning) -> Selection:
-    term, free = estimate.solution.objective.penalty, estimate.reduction.free
-    assert term is not None and estimate.criterion is not None
-    scales, factors = np.zeros((2, len(tuning.factors)))
-    scales[free], factors[free] = term.scales / problem.params.scale[free], term.factors
-    on_params = Charge(
-        penalty=term.penalty, level=float(term.level), scales=scales, factors=factors
-    )
-    on_moments = None
-    if (term := estimate.solution.objective.moment_penalty) is not None:
-        scales, level = term.scales / problem.moment_scales, float(term.level)
-        on_moments = Charge(penalty=term.penalty, level=level, scales=scales, factors=term.factors)
+def _selection(problem: Problem, estimate: Choice) -> Selection:
+    objective, weights = estimate.solution.objective, estimate.weights
+    free = estimate.reduction.free
+    assert objective.penalty is not None
+    positions = free if estimate.params is None else estimate.params[free]
+    on_params, on_moments = Charge.of(objective.penalty, positions, problem.params.scale), None
+    if (term := objective.moment_penalty) is not None:
+        on_moments = Charge.of(term, np.arange(len(term.scales)), problem.moment_scales)
     chosen = on_params.level, on_moments.level if on_moments else 0.0
     estimates = np.array([problem.params.to_user(step.theta) for step in estimate.path])
     columns = np.flatnonzero(estimates.any(axis=0))
     return Selection(
         on_params=on_params,
         on_moments=on_moments,
-        weights=tuning.factors,
+        weights=weights,
         criterion=estimate.criterion,
-        path=_path_frame(estimate.path, tuning.factors, estimate.criterion, chosen),
+        path=_path_frame(estimate.path, weights, estimate.criterion, chosen),
         path_columns=columns,
         path_values=estimates[:, columns],
     )
@@ -212,6 +226,8 @@ def _problems(
         found.append((RedundantMomentsWarning, message, True))
     if not solution.converged:
         category, reason = _FAILURES[solution.outcome]
+        culprits = [k for k in solution.culprits if k != model._const_idx] or solution.culprits
+        reason = reason.replace("{culprits}", listing(model._param_names[k] for k in culprits))
         return [*found, (category, f"The fit did not converge: {reason}", True)]
     if (share := effective_share(solution)) < FEW_ROWS:
         message = (

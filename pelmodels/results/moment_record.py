@@ -13,6 +13,7 @@ from pelmodels.penalties import Penalty
 from pelmodels.results.absorbed import Absorbed
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.record import Estimates, Record
+from pelmodels.solvers.groups import Group, Groups
 from pelmodels.solvers.objective import State
 from pelmodels.solvers.reduction import Reduction
 from pelmodels.solvers.settings import Method
@@ -21,16 +22,32 @@ from pelmodels.solvers.terms import PenaltyTerm
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Charge(Record, kind="charge"):
-    """Σ P(scalesₖ·|xₖ|) at the levels `level · factors`, where x is θ or λ."""
+    """Σ P(scalesₖ·|xₖ|) at the levels `level · factors`, where x is θ or λ.
+
+    Each of `groups` has its members' positions, and an L such that P applies to |L′x|.
+    """
 
     penalty: Penalty
     level: float
     scales: Array
     factors: Array
+    groups: tuple[tuple[Array, Array], ...] = ()
+
+    @classmethod
+    def of(cls, term: PenaltyTerm, positions: Array, units: Array) -> "Charge":
+        """Undo `term`, for a penalty on the entries at some positions."""
+        scales, factors = np.zeros((2, len(units)))
+        scales[positions], factors[positions] = term.scales / units[positions], term.factors
+        groups = tuple(
+            (own, root / units[own, None]) for own, root in term.groups.placed(positions)
+        )
+        level = float(term.level)
+        return cls(penalty=term.penalty, level=level, scales=scales, factors=factors, groups=groups)
 
     def term(self, units: Array) -> PenaltyTerm:
         """Return the penalty on x / units."""
-        return PenaltyTerm(self.penalty, self.scales * units, self.factors, self.level)
+        groups = Groups(tuple(Group(own, root * units[own, None]) for own, root in self.groups))
+        return PenaltyTerm(self.penalty, self.scales * units, self.factors, self.level, groups)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

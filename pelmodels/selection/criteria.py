@@ -8,8 +8,9 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.moments.values import generic_numbers
+from pelmodels.selection.settings import Step
 from pelmodels.solvers.outer import Solution
-from pelmodels.solvers.settings import FEW_ROWS, Step, trustworthy
+from pelmodels.solvers.settings import FEW_ROWS, trustworthy
 
 CRITERIA = ("abic", "bic", "aic", "ebic", "gcv", "cv")
 
@@ -26,6 +27,11 @@ def complexity(criterion: str, df: int, size: float, k_params: int) -> float:
     if criterion == "abic":
         return df * price * max(1.0, math.log(math.log(max(k_params, 2))))
     return df * price + (2 * log_binomial(k_params, df) if criterion == "ebic" else 0.0)
+
+
+def gcv_price(df: int, size: float) -> float:
+    """Return the denominator of GCV on the scale of −2 log-likelihood."""
+    return -2 * size * math.log(max(1 - df / size, 1e-8))
 
 
 def first_minimum(scores: Array) -> int:

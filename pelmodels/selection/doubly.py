@@ -8,18 +8,25 @@ from functools import partial
 import numpy as np
 
 from pelmodels._types import Array
-from pelmodels.moments.base import Moments
+from pelmodels.moments.base import Moments, Point
 from pelmodels.moments.regression import Regression
+from pelmodels.moments.values import Values
 from pelmodels.parallel import Runner
+from pelmodels.penalties import Lasso
 from pelmodels.selection import criteria, folds, pilot
 from pelmodels.selection.criteria import choose, step_of, unless_unranked
 from pelmodels.selection.lasso import LassoPath
-from pelmodels.selection.minima import limit_support
+from pelmodels.selection.levels import pilot_penalty
+from pelmodels.selection.minima import trimmed
+from pelmodels.selection.settings import Choice, Step, Tuning
 from pelmodels.selection.surrogate import misfits, moment_units
+from pelmodels.solvers.groups import NO_GROUPS, Groups
 from pelmodels.solvers.objective import Objective, State
 from pelmodels.solvers.outer import Solution, minimize
-from pelmodels.solvers.plain import check_design, separated, unreduced
-from pelmodels.solvers.settings import Estimate, Method, Step, Tuning, trustworthy
+from pelmodels.solvers.plain import check_design, unreduced
+from pelmodels.solvers.reduction import RANK_TOL
+from pelmodels.solvers.separation import breakdown
+from pelmodels.solvers.settings import Method, trustworthy
 from pelmodels.solvers.terms import PenaltyTerm, support_of
 
 # The automatic grids, in units of √(log p / n) and √(log r / n). Noise alone takes the largest
@@ -34,9 +41,29 @@ _SHRINKING_LEVELS = np.array([1.001, 0.85])
 _PILOT_LEVELS = 36
 # Terms whose price a higher level may add to twice the first statistic, and still be chosen.
 _SPARE_TERMS = 3
+# The share of the mean squared residual that a rare level's moment is taken to have at least.
+_LEAST_SPREAD = 1 / 16
 
 # An objective with its level on λ, and the levels on θ to try in it.
 Line = tuple[Objective, Array]
+
+
+def _moment_groups(point: Point, tuning: Tuning, penalized: Array) -> Groups:
+    """Group the moments of each group, so that its coding does not decide which are kept."""
+    moments, values, owners = point.moments, point.values, point.moments.traits.owners
+    if owners is None or tuning.moment_scales is not None:
+        return NO_GROUPS
+    owned = [moments.own_moments(own) for own, _ in tuning.groups if (owners[own] >= 0).all()]
+    groups = Groups.of([rows for rows in owned if rows is not None and penalized[rows].all()])
+    if values.factor is not None:
+        squares = values.factor**2
+        values = Values(values.base, np.sqrt(squares + _LEAST_SPREAD * moments.weights @ squares))
+
+    def metric(rows: Array) -> Array:
+        second = values.columns(rows).gram(moments.weights)
+        return second + np.diag(RANK_TOL * second.diagonal())
+
+    return groups.measured(metric)
 
 
 def _lines(
@@ -48,34 +75,30 @@ def _lines(
     Such a pilot therefore gets lines without them too, where the level on λ keeps the shrinkage.
     """
     point = moments.at(theta)
-    spread = moment_units(point)
-    natural = pilot.parameter_units(point, spread)
-    scales = np.where(natural > 0, natural, 1.0) if tuning.scales is None else tuning.scales
-    # A pilot's zero would otherwise get an infinite adaptive level.
-    sizes = scales * np.maximum(
-        np.abs(theta), 1 / np.maximum(natural, 1e-300) / math.sqrt(moments.size)
-    )
-    term = PenaltyTerm(tuning.penalty, scales, tuning.factors * tuning.penalty.adapt(sizes))
-    units = spread if tuning.moment_scales is None else tuning.moment_scales
+    term = pilot_penalty(point, tuning)
+    units = moment_units(point) if tuning.moment_scales is None else tuning.moment_scales
 
     def rate(count: int) -> float:
         return math.sqrt(math.log(max(count, 3)) / moments.size)
 
-    def lines(anchored: Array | None, levels: Array, moment_levels: Array) -> list[Line]:
+    def unit_term(anchored: Array | None) -> PenaltyTerm:
         factors = np.ones(moments.k_moments)
         if anchored is not None:
-            factors[
-                pilot.independent_moments(point, pilot.identifying_moments(point, anchored))
-            ] = 0
+            anchors = pilot.identifying_moments(point, anchored)
+            factors[pilot.independent_moments(point, anchors)] = 0
+        groups = _moment_groups(point, tuning, factors > 0)
+        factors *= np.sqrt(groups.widths(len(factors)))
+        return PenaltyTerm(tuning.moment_penalty, units, factors, groups=groups)
+
+    def lines(anchored: Array | None, levels: Array, moment_levels: Array) -> list[Line]:
+        on_moments = unit_term(anchored)
         levels = levels * rate(moments.k_params)
         levels = levels / tuning.penalty.adapt(levels) / max(tuning.factors.max(), 1e-300)
         if tuning.levels is not None or not tuning.factors.any():
             levels = np.zeros(1) if tuning.levels is None else np.unique(tuning.levels)
         if tuning.moment_levels is not None:
             moment_levels = np.unique(tuning.moment_levels)[::-1]
-        terms = [
-            PenaltyTerm(tuning.moment_penalty, units, factors, level) for level in moment_levels
-        ]
+        terms = [on_moments.at_level(level) if level else None for level in moment_levels]
         return [(method.objective(moments, penalty=term, moment_penalty=t), levels) for t in terms]
 
     support, unit = support_of(theta, term), rate(moments.k_moments)
@@ -83,7 +106,11 @@ def _lines(
         return lines(None, _LEVELS, _UNANCHORED_LEVELS * unit)
     if not lasso or tuning.anchor or tuning.moment_levels is not None:
         return lines(support, _LEVELS, _MOMENT_LEVELS * unit)
-    met = max(float(np.abs(point.values.mean(moments.weights) / units).max()), 1e-8)
+    plain = unit_term(None)
+    pulls = plain.groups.pulls(point.values.mean(moments.weights))
+    met = max(
+        float((pulls / dataclasses.replace(plain, penalty=Lasso()).slopes(0 * pulls)).max()), 1e-8
+    )
     shrinking = lines(np.flatnonzero(tuning.factors == 0), _GENTLE_LEVELS, _SHRINKING_LEVELS * met)
     return shrinking + lines(support, _LEVELS[:3], _MOMENT_LEVELS[:1] * unit)
 
@@ -106,7 +133,7 @@ def _search(
                     and solution.outcome != "maxiter"
                 ):
                     break
-                solutions[j, k] = limit_support(solution, tuning.max_nonzero, method.control)
+                solutions[j, k] = trimmed(solution, tuning, method.control)
                 state = solution.state if trustworthy(solution) else state
                 if automatic and k == 0:
                     price = criteria.complexity("ebic", 1, objective.moments.size, len(theta))
@@ -119,8 +146,8 @@ def _search(
 def _feasible_start(objective: Objective, theta: Array, method: Method) -> State:
     """Evaluate at the pilot, or if that is outside the hull, at the fit to the anchors alone."""
     state = objective.evaluate(theta)
-    assert objective.moment_penalty is not None
-    anchors = np.flatnonzero(objective.moment_penalty.factors == 0)
+    term = objective.moment_penalty
+    anchors = np.flatnonzero(term.factors == 0) if term else np.arange(objective.moments.k_moments)
     if state.feasible or anchors.size == 0:
         return state
     support = np.flatnonzero(theta)
@@ -128,6 +155,11 @@ def _feasible_start(objective: Objective, theta: Array, method: Method) -> State
     moved = np.zeros_like(theta)
     moved[support] = minimize(small, theta[support], method.control).state.theta
     return objective.evaluate(moved)
+
+
+def _pilot_search(tuning: Tuning) -> pilot.PilotSearch:
+    # A liberal criterion cannot rank supports that a search has picked from thousands.
+    return pilot.PilotSearch(tuning.search_factors, "ebic", tuning.max_nonzero, tuning.groups)
 
 
 @dataclass
@@ -144,12 +176,15 @@ class _Validation:
 
     def choose_pilot(self, regression: Regression) -> Array:
         """For prediction, the pilot is a cross-validated lasso: EBIC keeps too few terms."""
-        path = LassoPath(regression, self.tuning.factors, self.start)
+        path = self._path(regression)
         levels = path.levels(_PILOT_LEVELS)
         losses = self.tuning.runner.map(partial(self._lasso_losses, levels), self.masks, "folds")
         best = criteria.first_minimum(np.sum(losses, axis=0))
         self.pilot_level = float(levels[best])
         return self._lasso(path, self.pilot_level)
+
+    def _path(self, regression: Regression) -> LassoPath:
+        return LassoPath(regression, self.tuning.search_factors, self.start, self.tuning.groups)
 
     def _lasso(self, path: LassoPath, level: float) -> Array:
         levels = path.levels(_PILOT_LEVELS)
@@ -162,7 +197,7 @@ class _Validation:
         return regression
 
     def _lasso_losses(self, levels: Array, mask: Array) -> Array:
-        path = LassoPath(self._regression(~mask), self.tuning.factors, self.start)
+        path = self._path(self._regression(~mask))
         held_out = self._regression(mask)
         losses = [held_out.deviance(theta) for theta in path.walk(levels)] or [
             held_out.deviance(path.null)
@@ -176,10 +211,9 @@ class _Validation:
         """Return the held-out loss at each place of the grid that could be fitted."""
         training, lasso = folds.part(self.moments, ~mask), self.pilot_level is not None
         if self.pilot_level is None:
-            search = pilot.PilotSearch(self.tuning.factors, "ebic", self.tuning.max_nonzero)
-            training, theta = search.run(training, self.start)
+            training, theta = _pilot_search(self.tuning).run(training, self.start)
         else:
-            path = LassoPath(self._regression(~mask), self.tuning.factors, self.start)
+            path = self._path(self._regression(~mask))
             theta = self._lasso(path, self.pilot_level)
         quiet = dataclasses.replace(self.tuning, runner=Runner())
         found = _search(
@@ -213,7 +247,7 @@ def _scores(
     for misfit, solution in zip(losses, solutions, strict=True):
         df = len(support_of(solution.state.theta, solution.objective.penalty))
         if criterion == "gcv":
-            scores.append(misfit - 2 * moments.size * math.log(max(1 - df / moments.size, 1e-8)))
+            scores.append(misfit + criteria.gcv_price(df, moments.size))
         else:
             scores.append(
                 misfit + criteria.complexity(criterion, df, moments.size, moments.k_params)
@@ -239,8 +273,25 @@ def _choose(steps: list[Step], criterion: str) -> int:
     return rivals[choose([steps[k] for k in rivals])]
 
 
-def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -> Estimate:
-    """Find a pilot, search the two levels from it, and choose a pair."""
+def _unless_separated(
+    solution: Solution, regression: Regression | None, anchored_only: bool = False
+) -> Solution:
+    """Return a solution, as a failure if its terms, or those that nothing shrinks, run off."""
+    theta, objective = solution.state.theta, solution.objective
+    support, owners = np.flatnonzero(theta), objective.moments.traits.owners
+    if anchored_only and owners is not None and objective.moment_penalty is not None:
+        support = support[objective.moment_penalty.factors[owners[support]] == 0]
+    if (failure := breakdown(regression, theta, support)) is None:
+        return solution
+    return dataclasses.replace(solution, outcome=failure.outcome, culprits=failure.culprits)
+
+
+def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -> Choice:
+    """Find a pilot, search the two levels from it, and choose a pair.
+
+    A level of zero on λ gives the singly penalized fit, which with fewer moments than parameters
+    has no unpenalized estimate to start from.
+    """
     criterion, moments = tuning.criterion or "ebic", moments.calibrated(start)
     regression = moments.regression(moments.weights)
     if regression is not None:
@@ -252,10 +303,7 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
     if validation is not None and regression is not None:
         theta = validation.choose_pilot(regression)
     else:
-        # A liberal criterion cannot rank supports that a search has picked from thousands.
-        moments, theta = pilot.PilotSearch(tuning.factors, "ebic", tuning.max_nonzero).run(
-            moments, start
-        )
+        moments, theta = _pilot_search(tuning).run(moments, start)
 
     lasso = validation is not None and regression is not None
     found = _search(_lines(moments, theta, method, tuning, lasso), theta, method, tuning)
@@ -266,10 +314,15 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
         task = partial(validation.losses, moment_units(moments.at(theta)))
         losses = tuning.runner.map(task, validation.masks, "folds")
         scores = [sum(fold.get(place, math.inf) for fold in losses) for place in found]
+    if lasso:
+        solutions = [_unless_separated(s, regression, anchored_only=True) for s in solutions]
     steps = [step_of(s, s.state.theta, score) for s, score in zip(solutions, scores, strict=True)]
     solution = solutions[choose(steps) if tuning.anchor is False else _choose(steps, criterion)]
     if solution.converged and 2 * sum(s.outcome == "maxiter" for s in solutions) > len(solutions):
         solution = dataclasses.replace(solution, outcome="maxiter")
-    if separated(regression, solution.state.theta, np.flatnonzero(solution.state.theta)):
-        solution.outcome = "separated"
-    return Estimate(unreduced(moments, theta), unless_unranked(solution, steps), steps, criterion)
+    solution = unless_unranked(
+        solution if lasso else _unless_separated(solution, regression), steps
+    )
+    return Choice(
+        unreduced(moments, theta), solution, path=steps, criterion=criterion, weights=tuning.factors
+    )

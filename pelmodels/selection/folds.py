@@ -12,7 +12,11 @@ def held_out_masks(
 ) -> list[Array]:
     """Return a mask of the held-out rows of each fold; runs of rows for a time series."""
     labels = np.arange(moments.nobs) * count // moments.nobs
-    if not moments.traits.overlapping:
+    related = moments.traits.related
+    if related is not None and (levels := int(related.max()) + 1) >= 2 * count:
+        # A held-out row must not have a row that depends on it in the training part.
+        labels = rng.permutation(np.arange(levels) * count // levels)[related]
+    elif not moments.traits.overlapping:
         labels[canonical_order(moments, theta)] = rng.permutation(labels)
     return [labels == fold for fold in range(count)]
 

@@ -3,11 +3,13 @@
 import numpy as np
 
 from pelmodels._types import Array
+from pelmodels.selection.settings import Tuning
+from pelmodels.solvers.groups import held_at_zero
 from pelmodels.solvers.linalg import firm_cholesky, solve
 from pelmodels.solvers.objective import State
 from pelmodels.solvers.outer import Control, Solution, minimize, minimize_model
 from pelmodels.solvers.settings import least_share, trustworthy
-from pelmodels.solvers.terms import support_of
+from pelmodels.solvers.terms import PenaltyTerm, support_of
 
 # A smaller fall in n times the objective is within the solver's tolerance.
 _LEAST_GAIN = 1e-6
@@ -20,28 +22,52 @@ def penalized_count(solution: Solution) -> int:
     return int(np.count_nonzero(solution.state.theta[solution.objective.penalty.factors > 0]))
 
 
-def limit_support(solution: Solution, most: int | None, control: Control) -> Solution:
-    """Drop the least significant terms until at most `most` penalized ones are left."""
-    objective, state = solution.objective, solution.state
-    if most is None or not state.feasible or penalized_count(solution) <= most:
+def _refit_on(solution: Solution, params: Array, start: Array, control: Control) -> Solution:
+    """Minimise over some parameters, with the others held at zero."""
+    objective = solution.objective
+    small = minimize(objective.keep(params), start, Control(control.maxiter, control.tol))
+    full = np.zeros(len(solution.state.theta))
+    full[params] = small.state.theta
+    state = objective.evaluate(full, small.state.dual.lam)
+    return Solution(objective, state, small.outcome, small.iterations)
+
+
+def _limit_support(solution: Solution, most: int, control: Control) -> Solution:
+    """Drop the least significant terms until at most `most` penalized parameters are left."""
+    state, term = solution.state, solution.objective.penalty
+    if not state.feasible or penalized_count(solution) <= most:
         return solution
-    assert objective.penalty is not None
-    support = np.flatnonzero((state.theta != 0) | (objective.penalty.factors == 0))
+    assert term is not None
+    support = np.flatnonzero(term.in_play(state.theta))
     inverse = solve(firm_cholesky(state.expand(support).outer), np.eye(len(support)))
-    theta, optional = state.theta[support], objective.penalty.factors[support] > 0
-    inside = np.ones(len(support), dtype=bool)
+    theta, term = state.theta[support], term.on(support)
+    inside, optional = np.ones(len(support), dtype=bool), term.factors > 0
     while optional.sum() > most:
-        k = int(np.argmin(np.where(optional, theta**2 / inverse.diagonal(), np.inf)))
-        column = inverse[:, k] / inverse[k, k]
-        theta, inverse = theta - column * theta[k], inverse - np.outer(column, inverse[k])
-        optional[k] = inside[k] = False
-    unlimited = Control(control.maxiter, control.tol)
-    small = minimize(objective.keep(support[inside]), theta[inside], unlimited)
-    full = np.zeros(len(state.theta))
-    full[support[inside]] = small.state.theta
-    return Solution(
-        objective, objective.evaluate(full, small.state.dual.lam), small.outcome, small.iterations
-    )
+        squares = term.groups.squares(theta, inverse) / term.groups.widths(len(theta))
+        members = term.groups.around(int(np.argmin(np.where(optional, squares, np.inf))))
+        theta, inverse = held_at_zero(theta, inverse, members)
+        optional[members] = inside[members] = False
+    return _refit_on(solution, support[inside], theta[inside], control)
+
+
+def above_threshold(solution: Solution, control: Control, multiple: float = 1.0) -> Solution:
+    """Drop the terms whose size is at most a multiple of their level, and fit the others again."""
+    term = solution.objective.penalty
+    assert term is not None
+    while solution.converged and term.level > 0:
+        theta, cut = solution.state.theta, multiple * term.level * term.factors
+        kept = (term.sizes(theta) > cut) | (term.factors == 0)
+        if not theta[~kept].any():
+            break
+        solution = _refit_on(solution, np.flatnonzero(kept), theta[kept], control)
+    return solution
+
+
+def trimmed(solution: Solution, tuning: Tuning, control: Control) -> Solution:
+    """Apply the limits that a user put on the support."""
+    if tuning.max_nonzero is not None:
+        solution = _limit_support(solution, tuning.max_nonzero, control)
+    return above_threshold(solution, control) if tuning.threshold else solution
 
 
 def _eliminations(solution: Solution) -> list[Array]:
@@ -56,19 +82,18 @@ def _eliminations(solution: Solution) -> list[Array]:
     optional, gradient, found = term.factors > 0, local.gradient, []
     while optional.any():
         ks = np.flatnonzero(optional)
-        shares = theta[ks] / inverse[ks, ks]
-        steps = -shares[:, None] * inverse[ks]
-        charges = term.penalty.value(term.scales * np.abs(theta + steps), term.level * term.factors)
-        changes = (
-            steps @ gradient + shares * theta[ks] / 2 + charges.sum(axis=1) - term.value(theta)
-        )
+        steps = -(theta[ks] / inverse[ks, ks])[:, None] * inverse[ks]
+        for members, _ in term.groups:
+            if optional[members[0]]:
+                steps[np.isin(ks, members)] = held_at_zero(theta, inverse, members)[0] - theta
+        changes = steps @ gradient + term.groups.squares(theta, inverse)[ks] / 2
+        changes += term.charges(theta + steps).sum(axis=1) - term.value(theta)
         best = int(np.argmin(changes))
         if not changes[best] < -_LEAST_GAIN / solution.objective.moments.size:
             break
-        k = ks[best]
-        theta, gradient = theta + steps[best], gradient + local.outer @ steps[best]
-        inverse = inverse - np.outer(inverse[k], inverse[k] / inverse[k, k])
-        optional[k] = False
+        members, gradient = term.groups.around(ks[best]), gradient + local.outer @ steps[best]
+        theta, inverse = held_at_zero(theta, inverse, members)
+        optional[members] = False
         theta[~optional & (term.factors > 0)] = 0
         found.append(np.zeros_like(state.theta))
         found[-1][support] = theta
@@ -102,11 +127,16 @@ def _improves_on(challenger: Solution, holder: Solution) -> bool:
     return not holder.converged or challenger.total < holder.total - margin
 
 
+def _signs(term: PenaltyTerm, theta: Array) -> Array:
+    """Return the side of each kink; a group has only zero and not zero."""
+    return np.sign(np.where(term.groups.widths(len(theta)) > 1, term.sizes(theta), theta))
+
+
 def _descends_to(start: State, known: Solution) -> bool:
     """Whether, by the quadratic model, a descent from nearby would end at a known minimum."""
     state, term = known.state, known.objective.penalty
     assert term is not None
-    if np.array_equal(np.sign(start.theta), np.sign(state.theta)):
+    if np.array_equal(_signs(term, start.theta), _signs(term, state.theta)):
         return True
     cols = support_of(state.theta, term)
     if start.value - state.value > _QUADRATIC_RANGE or np.delete(start.theta, cols).any():
@@ -114,7 +144,7 @@ def _descends_to(start: State, known: Solution) -> bool:
     local, theta = state.expand(cols), start.theta[cols]
     gradient = local.gradient + local.outer @ (theta - state.theta[cols])
     end, _ = minimize_model(local.outer, gradient, theta, term.on(cols))
-    return bool(np.array_equal(np.sign(end), np.sign(state.theta[cols])))
+    return np.array_equal(_signs(term.on(cols), end), _signs(term, state.theta)[cols])
 
 
 def sweep_back(solutions: list[Solution], control: Control) -> list[Solution]:

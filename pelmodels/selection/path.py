@@ -13,14 +13,15 @@ from pelmodels.selection.criteria import choose, step_of, unless_unranked
 from pelmodels.selection.levels import automatic_levels, standardised_penalty
 from pelmodels.selection.minima import (
     drop_cancelling_terms,
-    limit_support,
     penalized_count,
     sweep_back,
+    trimmed,
 )
 from pelmodels.selection.scores import score_path
+from pelmodels.selection.settings import Choice, Tuning
 from pelmodels.solvers.objective import Objective, State
 from pelmodels.solvers.outer import PATIENCE, Control, Solution, minimize
-from pelmodels.solvers.settings import Estimate, Method, Tuning, least_share, trustworthy
+from pelmodels.solvers.settings import Estimate, Method, least_share, trustworthy
 
 # On its way to a minimum the statistic may pass twice the best score by this much, and yet win.
 _OVERSHOOT = 20
@@ -71,7 +72,7 @@ def _ascend(
     return solutions
 
 
-def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) -> Estimate:
+def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) -> Choice:
     """Follow the path up from the unpenalized fit and back, and choose a level.
 
     Levels that the user gives are put among the automatic ones. The objective is not convex, so
@@ -100,7 +101,7 @@ def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) ->
         solutions = [
             s for s in solutions if s.objective.penalty and s.objective.penalty.level in wanted
         ]
-    solutions = [limit_support(s, tuning.max_nonzero, method.control) for s in solutions]
+    solutions = [trimmed(s, tuning, method.control) for s in solutions]
     scores = score_path(whole, plain, solutions, method, tuning)
     steps = [
         step_of(
@@ -122,4 +123,10 @@ def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) ->
     ]
     if chosen.converged and any(s.outcome == "maxiter" for s in (plain.solution, *rivals)):
         chosen = dataclasses.replace(chosen, outcome="maxiter")
-    return Estimate(reduction, unless_unranked(chosen, steps), steps, tuning.criterion or "abic")
+    return Choice(
+        reduction,
+        unless_unranked(chosen, steps),
+        path=steps,
+        criterion=tuning.criterion or "abic",
+        weights=tuning.factors,
+    )

@@ -12,6 +12,7 @@ from pelmodels.selection.criteria import complexity
 from pelmodels.selection.lasso import LassoPath, SubsetSearch
 from pelmodels.selection.surrogate import curved_scores, misfits, moment_units, surrogate
 from pelmodels.solvers.gmm import iterated_gmm
+from pelmodels.solvers.groups import NO_GROUPS, Groups
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.quasi_likelihood import refit
 from pelmodels.solvers.reduction import RANK_TOL
@@ -116,10 +117,11 @@ class PilotSearch:
     factors: Array
     criterion: str = "ebic"
     most: int | None = None
+    groups: Groups = NO_GROUPS
 
     def run(self, moments: Moments, start: Array) -> tuple[Moments, Array]:
         """Return the moments, calibrated at the pilot, and the pilot."""
-        if moments.traits.means:
+        if moments.traits.means and not self.groups:
             return moments, self._largest_means(moments, start)
         if (regression := moments.regression(moments.weights)) is not None:
             theta = self._subset(regression, start, moments.size)
@@ -149,14 +151,14 @@ class PilotSearch:
         return moments, theta
 
     def _subset(self, regression: Regression, start: Array, size: float) -> Array:
-        path = LassoPath(regression, self.factors, start)
+        path = LassoPath(regression, self.factors, start, self.groups)
         if regression.dispersion is not None:
             path.largest = min(path.largest, int(path.free.sum() + size * _LARGEST_SHARE))
         return SubsetSearch(path, self.criterion, size, self.most).run()
 
     def _overfit(self, moments: Moments, regression: Regression, start: Array) -> Array:
         """Fit too many terms, so that the first weights come from residuals near the true ones."""
-        path = LassoPath(regression, self.factors, start)
+        path = LassoPath(regression, self.factors, start, self.groups)
         most = int(path.free.sum() + moments.size * _GENEROUS_SHARE)
         theta = [path.null, *path.walk(path.levels(), min(most, moments.k_moments))][-1]
         support = np.flatnonzero((theta != 0) | path.free)

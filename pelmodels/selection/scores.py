@@ -7,12 +7,13 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
 from pelmodels.selection import criteria, folds
-from pelmodels.selection.minima import drop_cancelling_terms, limit_support, sweep_back
+from pelmodels.selection.minima import drop_cancelling_terms, sweep_back, trimmed
+from pelmodels.selection.settings import Tuning
 from pelmodels.solvers.gmm import START_RIDGE, iterated_gmm, whitener
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 from pelmodels.solvers.objective import State
 from pelmodels.solvers.outer import Solution, minimize
-from pelmodels.solvers.settings import Estimate, Method, Tuning
+from pelmodels.solvers.settings import Estimate, Method
 from pelmodels.solvers.terms import PenaltyTerm, support_of
 
 
@@ -37,7 +38,7 @@ def _held_out_losses(
     term: PenaltyTerm,
     levels: list[float],
     method: Method,
-    most: int | None,
+    tuning: Tuning,
 ) -> Array:
     """Fit the path without some rows, and measure each level on them."""
     training, pilot = folds.part(moments, ~mask), plain.solution.state.theta
@@ -50,9 +51,7 @@ def _held_out_losses(
         state = solutions[-1].state
         if not state.feasible:
             break
-    solutions = [
-        limit_support(s, most, method.control) for s in sweep_back(solutions, method.control)
-    ]
+    solutions = [trimmed(s, tuning, method.control) for s in sweep_back(solutions, method.control)]
     weights = moments.weights * mask / moments.weights[mask].sum()
     regression, factor = whole.regression(weights) if predictive(whole) else None, None
     if regression is None:
@@ -91,7 +90,7 @@ def score_path(
             term=terms[0],
             levels=[term.level for term in terms],
             method=method,
-            most=tuning.max_nonzero,
+            tuning=tuning,
         )
         return np.sum(tuning.runner.map(task, masks, "folds"), axis=0)
     regression = (

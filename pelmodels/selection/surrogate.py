@@ -25,6 +25,13 @@ def surrogate(moments: Moments, theta: Array) -> Regression:
     return _least_squares(point) or _linearized(point)
 
 
+def is_regression(moments: Moments, theta: Array) -> bool:
+    """Whether the moments are a regression's, by the model's word or by their form."""
+    if moments.regression(moments.weights) is not None:
+        return True
+    return not moments.traits.means and _least_squares(moments.at(theta)) is not None
+
+
 def _least_squares(point: Point) -> Regression | None:
     """Return the regression whose scores the moments are near θ, if there is one.
 
@@ -85,9 +92,14 @@ def _linearized(point: Point) -> Regression:
     )
 
 
-def misfits(moments: Moments, theta: Array, candidates: list[Array]) -> list[float]:
-    """Return a measure of fit for each candidate, on the scale of −2 log-likelihood."""
-    regression = surrogate(moments, theta)
+def misfits(
+    moments: Moments, theta: Array, candidates: list[Array], regression: Regression | None = None
+) -> list[float]:
+    """Return a measure of fit for each candidate, on the scale of −2 log-likelihood.
+
+    `regression` is the surrogate at θ, if that is at hand.
+    """
+    regression = regression or surrogate(moments, theta)
     if not curved_scores(moments, regression):
         return [regression.misfit(regression.deviance(other)) for other in candidates]
     # A quadratic underrates large coefficients, so integrate the scores by Simpson's rule.
