@@ -62,8 +62,9 @@ def likelihood_ratio_size(fit: Selected) -> float:
     of its Bartlett factor does.
     """
     moments, values = fit.moments, fit.point.values
-    whitened = half_solve(fit.efficient.factor, values.dense().T)
-    lengths = np.einsum("ji,ji->i", whitened, whitened)
+    whitened = values.base @ half_solve(fit.efficient.factor, np.eye(moments.k_moments)).T
+    lengths = np.einsum("ij,ij->i", whitened, whitened)
+    lengths *= 1 if values.factor is None else values.factor**2
     excess = moments.weights @ lengths**2 / (moments.size * moments.k_moments)
     law = ChiSquare(moments.k_moments - moments.k_params)
     return law.pvalue(law.cutoff(ALPHA) * max(1 - excess, 0))

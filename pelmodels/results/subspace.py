@@ -10,6 +10,7 @@ from scipy import linalg
 from pelmodels._types import Array
 from pelmodels.exceptions import InferenceWarning, InputError, UnsupportedError, warn
 from pelmodels.inference import calibration as laws
+from pelmodels.inference.confidence_sets import accepts_far
 from pelmodels.inference.jackknife import Jackknife
 from pelmodels.inference.projection import Projected
 from pelmodels.inference.selected import Selected
@@ -211,6 +212,10 @@ def interval_line(alpha: float, tests: bool, job: tuple[Subspace, int, laws.Refe
     line = Line(estimate, *space.interval(function, law, alpha))
     if math.isnan(line.lower) or math.isnan(line.upper):
         line.doubt = "An end of the interval for {names} could not be verified, and is NaN."
+    elif math.isinf(line.lower) != math.isinf(line.upper) and space.projected is None:
+        closed_side, cutoff = -1 if math.isinf(line.upper) else 1, laws.profile_cutoff(law, alpha)
+        if accepts_far(space.profile, row, cutoff, closed_side):
+            line.doubt = "The Wilks set of {names} has another piece, which conf_set() gives too."
     if tests and row.any():
         constraints = row[None], np.array([row @ space.fit.theta - estimate])
         line.statistic, flag, _ = space.statistic(constraints)
