@@ -1,7 +1,7 @@
 """Regressions that may have instruments."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -99,13 +99,13 @@ class InstrumentedModel(RegressionModel[R]):
         instruments, multipliers = standardised(
             self._swept_instrument, constant, self._rows.row_weights
         )
-        included, own = np.isin(np.arange(instruments.shape[1]), self._owners), problem.moments
+        own = problem.moments
         assert isinstance(own, IndexMoments)
         moments = own.replace(
             instruments=instruments,
             k_moments=instruments.shape[1],
             family=own.family.instrumented() if own.family and self._has_endogenous else own.family,
-            first_stage=partial(first_stage, included=included),
+            first_stage=first_stage,
             traits=replace(own.traits, owners=self._owners),
         )
         names = self._dataset.names["instrument"]
