@@ -31,6 +31,8 @@ class Context:
         The moments in play, or None for all; and those among them that the estimate rests on.
     weights : ndarray
         The user's factor for each parameter's penalty.
+    trusted : ndarray, optional
+        The moments that were never in doubt, if some were.
     solved : tuple, optional
         What a fresh fit still has, to save the work of building it again.
     """
@@ -44,6 +46,7 @@ class Context:
     penalty: PenaltyTerm | None
     weights: Array
     refitted: bool
+    trusted: Array | None = None
     solved: tuple[Reduction, State] | None = None
 
     default_intervals: ClassVar[Intervals] = "wilks"
@@ -53,6 +56,11 @@ class Context:
     def moments(self) -> Moments:
         """All the model's moments, as functions of all its parameters."""
         return self.problem.moments.calibrated(self.theta)
+
+    @cached_property
+    def trusted_moments(self) -> Moments:
+        """Those that hold whatever a search among doubtful moments has found."""
+        return self.moments if self.trusted is None else self.moments.subset(self.trusted)
 
     @property
     def moments_in_play(self) -> Moments:

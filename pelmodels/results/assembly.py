@@ -23,6 +23,7 @@ from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import covariance_root
 from pelmodels.inference.jackknife import selected_jackknife
 from pelmodels.moments.problem import Problem
+from pelmodels.results.doubtful import Doubt
 from pelmodels.results.moment_record import Charge, MomentFit, Selection
 from pelmodels.results.record import SavedFreedom
 from pelmodels.results.source import MomentSource
@@ -94,6 +95,7 @@ class Request:
     support: Array | None = None
     candidates: Array | None = None
     notes: Sequence[Note] = ()
+    doubt: Doubt | None = None
 
 
 def assemble(request: Request, estimate: Estimate) -> tuple[MomentFit, Context]:
@@ -160,6 +162,7 @@ def _describe(request: Request, estimate: Estimate) -> MomentFit:
         absorbed=model._absorbed(params),
         effective_nobs=problem.moments.size,
         selection=selection,
+        doubt=request.doubt,
         rsquared=model._rsquared(params),
         probabilities=probabilities,
         unit_labels=labels,

@@ -52,6 +52,8 @@ class IVResults(RegressionResults):
     def _regressions(self, variables: Array) -> FirstStage:
         """Return the regressions of some variables on the instruments that the fit rests on."""
         model, used = self.model, self._context.kept_moments()
+        if self._record.doubt is not None:
+            used = self._record.doubt.valid[used]
         included, weights = np.isin(used, model._owners), model._rows.row_weights
         columns = model._swept_instrument[:, np.concatenate([used[included], used[~included]])]
         constant = constant_column(columns)

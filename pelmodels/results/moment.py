@@ -90,6 +90,9 @@ class MomentResults(IntervalResults):
         )
         self.moment_names, self.dropped_moments = record.moment_names, record.dropped_moments
         self.n_independent, self.effective_nobs = record.n_independent, record.effective_nobs
+        if (doubt := record.doubt) is not None:
+            self.moment_names, self.lagrange = doubt.names, np.zeros(len(doubt.names))
+            self.lagrange[doubt.valid] = record.lagrange
         self.bandwidth, selection = record.bandwidth, record.selection
         on_moments = selection.on_moments if selection else None
         self.penalty = selection.on_params.penalty if selection else None
@@ -105,8 +108,14 @@ class MomentResults(IntervalResults):
 
     @property
     def selected_moments(self) -> list[str]:
-        """The names of the moments in use: not redundant, and not removed by a penalty."""
-        return [self.moment_names[j] for j in self._record.used_moments]
+        """The names of the moments in use: not redundant, invalid, or removed by a penalty."""
+        return [self._record.moment_names[j] for j in self._record.used_moments]
+
+    @property
+    def invalid_moments(self) -> list[str]:
+        """The names of the `doubtful` moments that were found false, and left out."""
+        doubt = self._record.doubt
+        return [] if doubt is None else [doubt.names[j] for j in doubt.invalid]
 
     @property
     def implied_probs(self) -> Vector:
@@ -178,6 +187,7 @@ class MomentResults(IntervalResults):
             "own" keeps the moments of the selected parameters only: in a regression, it is the
             regression on the selected terms. Excluded instruments stay, or the relevant ones if
             they are many. For a user's function the moments are chosen by pivoting on the Jacobian.
+            "all" does not bring back a control that left with its moment, as an instrument.
 
         Returns
         -------
@@ -189,6 +199,9 @@ class MomentResults(IntervalResults):
         with self.model._fitting(support):
             if own:
                 candidates = context.own_moments()
+            elif whole.traits.owners is not None and (whole.traits.owners < 0).any():
+                candidates = context.candidates
+            if candidates is not None:
                 whole = whole.combine(candidates)
             if not max(len(support), 1) <= whole.k_moments < whole.nobs:
                 raise UnsupportedError(
@@ -208,6 +221,7 @@ class MomentResults(IntervalResults):
                 self.bandwidth,
                 support,
                 candidates,
+                doubt=self._record.doubt,
             )
             return wrapped(type(self)(self.model, *assemble(request, estimate)))
 
@@ -333,7 +347,7 @@ class MomentResults(IntervalResults):
         return summary.summary(self, frame, layout, refitted, notes, self._extra_tables())
 
     def _extra_tables(self) -> list[Titled]:
-        return []
+        return [] if self._record.doubt is None else self._record.doubt.tables()
 
     def _notes(self) -> list[str]:
         """Return what a summary must say, whatever its intervals."""
@@ -342,7 +356,7 @@ class MomentResults(IntervalResults):
             notes.append(
                 f"The moments are averaged over {self.n_independent} whole windows of rows."
             )
-        return notes
+        return notes if self._record.doubt is None else [*notes, self._record.doubt.note()]
 
     def _model_facts(self) -> tuple[Facts, Facts]:
         """Return a summary's lines on the model, and on its rows."""

@@ -11,6 +11,7 @@ from pelmodels.inference.context import Context, DoublyContext
 from pelmodels.moments.problem import Problem
 from pelmodels.penalties import Penalty
 from pelmodels.results.absorbed import Absorbed
+from pelmodels.results.doubtful import Doubt
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.record import Estimates, Record
 from pelmodels.solvers.groups import Group, Groups
@@ -115,6 +116,7 @@ class MomentFit(Estimates, kind="moment_fit"):
     absorbed: Absorbed | None = None
     kept_jackknife: Estimates | None = None
     kept_first_stage: pd.DataFrame | None = None
+    doubt: Doubt | None = None
 
     @property
     def on_rows(self) -> bool:
@@ -125,7 +127,9 @@ class MomentFit(Estimates, kind="moment_fit"):
 
     def context(self, problem: Problem, solved: tuple[Reduction, State] | None = None) -> Context:
         """Return the fit in the coordinates of a problem. A fresh and a loaded fit come here."""
-        selection, multipliers = self.selection, problem.multipliers
+        selection, doubt = self.selection, self.doubt
+        if doubt is not None and problem.kept is None:
+            problem = problem.subset(doubt.valid)
         context = Context(
             problem=problem,
             method=Method(DIVERGENCES[self.method], self.adjusted),
@@ -136,13 +140,13 @@ class MomentFit(Estimates, kind="moment_fit"):
             penalty=selection.on_params.term(problem.params.scale) if selection else None,
             weights=selection.weights if selection else np.zeros(len(self.params)),
             refitted=self.refitted,
+            trusted=None if doubt is None else doubt.trusted,
             solved=solved,
         )
         if selection is None or selection.on_moments is None:
             return context
-        blocks = self.lagrange.reshape(-1, len(multipliers.scale))
         return DoublyContext(
             **vars(context),
             moment_penalty=selection.on_moments.term(problem.moment_scales),
-            lam=np.concatenate([multipliers.from_user(block) for block in blocks]),
+            lam=problem.from_lagrange(self.lagrange),
         )
