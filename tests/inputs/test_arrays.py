@@ -93,6 +93,7 @@ def test_integers_do_not_wrap(data, dtype):
     assert_allclose(model.exog[:, 1], 2 * data.big.astype(float))
 
 
+@pytest.mark.filterwarnings("ignore:.*statistic is inflated")
 @pytest.mark.parametrize("kind", toys.MODELS)
 def test_fits_and_their_inputs_leave_each_other_alone(data, kind):
     data = data.assign(y=data.y.astype("Float64").mask(data.index == 2), level=data.level + " ")
@@ -167,7 +168,7 @@ def test_matrices_past_the_limit_are_not_allocated():
     ],
 )
 def test_bad_options_raise_before_any_iteration(data, monkeypatch, option, value, message):
-    for solver in ("fit_plain", "fit_doubly"):
+    for solver in ("fit_plain", "Estimators"):
         monkeypatch.setattr(base, solver, lambda *_: pytest.fail("the solver was called"))
     with pytest.raises(pm.InputError, match=f"{option} .*{message}"):
         toys.MODELS["linear"](data).fit_regularized(**{option: value})

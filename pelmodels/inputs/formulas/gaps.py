@@ -150,7 +150,12 @@ def _misread_rows(piece: ast.expr, probe: Probe) -> Array:
     misread: dict[str, Array] = {}
     handled: dict[str, Array] = {}
     for step in _descend(piece):
-        if not isinstance(step, ast.Call | ast.Compare):
+        if isinstance(step, ast.Attribute) and isinstance(step.value, ast.Attribute):
+            # Such as g.cat.codes, which has -1 for a gap. No attribute fills gaps on purpose.
+            owner = probe.rows(step.value.value)
+            if isinstance(owner, pd.Series) and probe.rows(step) is not None:
+                misread[ast.dump(step)] = _gaps(owner)
+        if not isinstance(step, ast.Call | ast.Compare | ast.BinOp):
             continue
         inputs = {ast.dump(own): probe.rows(own) for own in operands(step)}
         inputs = {key: value for key, value in inputs.items() if value is not None}
@@ -167,7 +172,9 @@ def _misread_rows(piece: ast.expr, probe: Probe) -> Array:
         for key, rows in vanished.items():
             misread[key] = misread.get(key, none) | (rows & ((low | high) if tests else low ^ high))
             handled[key] = handled.get(key, none) | (rows & ~low & ~high)
-    return np.logical_or.reduce([none, *(misread[key] & ~handled[key] for key in misread)])
+    return np.logical_or.reduce(
+        [none, *(misread[key] & ~handled.get(key, none) for key in misread)]
+    )
 
 
 def _is_test(result: Any, inputs: int) -> bool:

@@ -105,6 +105,7 @@ class TestGaps:
             ("I(text != 'p')", 56),
             ("text.isin(['p'])", 56),
             ("I(day > pd.Timestamp('2020'))", 56),
+            ("coded.cat.codes", 56),
             ("I(b.diff() > 0.01)", 79),
             ("gappy.fillna(0)", 80),
             ("np.isfinite(gappy)", 80),
@@ -119,6 +120,7 @@ class TestGaps:
         known = sheet.gappy.notna()
         day = pd.Timestamp("2020") + pd.to_timedelta(sheet.gappy, "D")
         sheet = sheet.assign(visible=known, text=sheet.g.where(known), day=day)
+        sheet["coded"] = sheet.text.astype("category")
         names = {"np": np, "pd": pd, "positive": lambda values: (values > 0).astype(int)}
         res = linear(f"y ~ {term}", sheet, eval_env=names).fit()
         assert res.nobs == kept
