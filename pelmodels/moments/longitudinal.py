@@ -1,6 +1,7 @@
 """Quadratic inference functions: a block of moments for each basis matrix."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pelmodels._types import ALL, Array, Index
-from pelmodels.moments.base import JacobianTerms, Point, Traits
+from pelmodels.moments.base import JacobianTerms, Moments, Point, Traits
 from pelmodels.moments.families import Family
 from pelmodels.moments.regression import Regression, independent_rows, sparse_dot
 from pelmodels.moments.values import Values, cross
@@ -28,6 +29,11 @@ class LongitudinalMoments(GenericMoments):
         Each block diagonal, with a block per subject.
     scale : ndarray or float
         The weight of each visit, whose root multiplies both a and e.
+
+    Attributes
+    ----------
+    instruments : list of ndarray
+        For each basis, the columns of X whose moments are in use.
     """
 
     def __init__(
@@ -50,16 +56,49 @@ class LongitudinalMoments(GenericMoments):
             bases = [sparse.csr_array(roots @ basis @ roots) for basis in bases]
         self.family, self.subjects, self.bases, self.scale = family, subjects, bases, scale
         self.transposed = [basis.T.tocsr() for basis in bases]
+        self.instruments = [self.design] * len(bases)
         visits = np.arange(len(subjects))
         self.subject_sums = sparse.csr_array((np.ones(len(visits)), (subjects, visits)))
 
     def at(self, theta: Array) -> Point:
         return LongitudinalPoint(self, theta)
 
-    def own_moments(self, params: Array, few: bool = False) -> Array:
+    @property
+    def starts(self) -> Array:
+        """The position of each basis's first moment, and the number of all."""
+        return np.cumsum([0, *(columns.shape[1] for columns in self.instruments)])
+
+    def _part(self) -> "LongitudinalMoments":
+        twin = copy.copy(self)
+        twin.traits = replace(self.traits, owners=None)
+        return twin
+
+    def combine(self, which: Array) -> Moments:
+        if which.ndim > 1 or (np.diff(which) < 0).any():
+            return super().combine(which)
+        twin, starts = self._part(), self.starts
+        parts = np.split(which, np.searchsorted(which, starts[1:-1]))
+        blocks = zip(self.instruments, parts, starts, strict=False)
+        twin.instruments = [columns.take(part - start, axis=1) for columns, part, start in blocks]
+        twin.k_moments = len(which)
+        return twin
+
+    def restrict(self, offset: Array, basis: Array) -> Moments:
+        twin, used = self._part(), np.flatnonzero(basis.any(axis=1))
+        twin.design = self.design[:, used] @ basis[used]
+        twin.offset = self.offset + sparse_dot(self.design, offset)
+        twin.units = 1 / np.abs(basis / self.units[:, None]).max(axis=0, initial=0)
+        twin.k_params = basis.shape[1]
+        return twin
+
+    def own_moments(self, params: Array, few: bool = False) -> Array | None:
+        if self.traits.owners is None:
+            return None
         return (self.k_params * np.arange(len(self.bases))[:, None] + np.sort(params)).ravel()
 
-    def regression(self, weights: Array) -> Regression:
+    def regression(self, weights: Array) -> Regression | None:
+        if self.traits.owners is None:
+            return None
         by_row = weights[self.subjects]
         scores = ((self.response - self.response.mean()) * self.scale)[:, None] * self.design
         count = independent_rows(scores, self.subject_sums @ scores) * (by_row > 0).mean()
@@ -79,8 +118,8 @@ class LongitudinalPoint(Point):
             self._a, residual = moments.family.factors(self._eta, moments.response)
         self._basis_residuals = [basis @ residual for basis in moments.bases]
         blocks = [
-            moments.subject_sums @ ((self._a * m)[:, None] * moments.design)
-            for m in self._basis_residuals
+            moments.subject_sums @ ((self._a * residuals)[:, None] * columns)
+            for residuals, columns in zip(self._basis_residuals, moments.instruments, strict=True)
         ]
         super().__init__(moments, theta, Values(np.hstack(blocks)))
 
@@ -98,8 +137,8 @@ class LongitudinalPoint(Point):
         return twin
 
     def _indices(self, lam: Array) -> list[Array]:
-        design = self.moments.design
-        return [sparse_dot(design, block) for block in lam.reshape(len(self._basis_residuals), -1)]
+        blocks = np.split(lam, self.moments.starts[1:-1])
+        return list(map(sparse_dot, self.moments.instruments, blocks))
 
     def _index_derivative(self, lam: Array) -> Array:
         """The derivative of a subject's λ′g in the index of each of its visits."""
@@ -118,23 +157,24 @@ class LongitudinalPoint(Point):
 
     def jacobian(self, weights: Array, rows: Index = ALL, cols: Index = ALL) -> Array:
         moments = self.moments
-        design, by_row = moments.design, weights[moments.subjects]
-        blocks, regressors = np.divmod(np.arange(moments.k_moments)[rows], moments.k_params)
-        columns = design[:, cols]
-        result = np.empty((len(blocks), columns.shape[1]))
-        for block in range(len(moments.bases)):
-            own = blocks == block
-            result[own] = cross(design[:, regressors[own]], by_row, self._changes(block, columns))
+        by_row, starts = weights[moments.subjects], moments.starts
+        wanted, columns = np.arange(moments.k_moments)[rows], moments.design[:, cols]
+        result = np.empty((len(wanted), columns.shape[1]))
+        for block, instruments in enumerate(moments.instruments):
+            own = (starts[block] <= wanted) & (wanted < starts[block + 1])
+            left = instruments[:, wanted[own] - starts[block]]
+            result[own] = cross(left, by_row, self._changes(block, columns))
         return result
 
     def jacobian_terms(self) -> JacobianTerms:
         moments, (da, de) = self.moments, self._slopes
-        design, scaled = moments.design, self._a[:, None] * moments.design
+        parts = zip(moments.transposed, self._basis_residuals, moments.instruments, strict=True)
         blocks = [
-            de[:, None] * (basis @ scaled) + (da * residuals)[:, None] * design
-            for basis, residuals in zip(moments.transposed, self._basis_residuals, strict=True)
+            de[:, None] * (basis @ (self._a[:, None] * columns))
+            + (da * residuals)[:, None] * columns
+            for basis, residuals, columns in parts
         ]
-        return JacobianTerms(np.hstack(blocks), 1.0, design, moments.subject_sums)
+        return JacobianTerms(np.hstack(blocks), 1.0, moments.design, moments.subject_sums)
 
     def directional(self, lam: Array, cols: Index = ALL) -> Array:
         return self.moments.subject_sums @ (
@@ -149,8 +189,8 @@ class LongitudinalPoint(Point):
     def slope(self, direction: Array, weights: Array) -> Array:
         design, by_row = self.moments.design, weights[self.moments.subjects]
         change = sparse_dot(design, direction)[:, None]
-        blocks = range(len(self._basis_residuals))
-        return np.concatenate([(by_row * self._changes(b, change)[:, 0]) @ design for b in blocks])
+        blocks = enumerate(self.moments.instruments)
+        return np.concatenate([(by_row * self._changes(b, change)[:, 0]) @ z for b, z in blocks])
 
     def curvature(self, lam: Array, weights: Array, cols: Index = ALL) -> Array:
         moments = self.moments

@@ -7,6 +7,7 @@ from statsmodels.genmod import families
 
 import pelmodels as pm
 from pelmodels.divergences import DIVERGENCES
+from pelmodels.moments.wrappers import Combined, Restricted
 from pelmodels.solvers.settings import Method
 from tests import toys
 from tests.oracle import differences
@@ -74,3 +75,20 @@ def test_derivatives_of_the_profile(name, method, adjusted):
     hessian = differences(lambda t: objective.evaluate(t).gradient(), theta, 1e-4)
     assert_allclose(local.gradient, gradient, atol=1e-5)
     assert_allclose(local.hessian, hessian, atol=1e-4 * np.abs(hessian).max())
+
+
+@pytest.mark.parametrize("rows", [[0, 2, 3, 5], [4, 5], [5, 0]])
+def test_parts_of_longitudinal_moments_equal_the_general_wrappers(rows):
+    whole, rows = MODELS["panel probit"]._build(True).moments, np.array(rows)
+    offset, basis, theta = (
+        np.full(3, 0.1),
+        np.array([[1.0, 0], [0, 2], [1, 0]]),
+        np.array([0.1, 0.2]),
+    )
+    own = whole.combine(rows).restrict(offset, basis).at(theta)
+    general = Restricted(Combined(whole, rows), offset, basis).at(theta)
+    lam, weights = np.linspace(-1, 2, len(rows)), whole.weights
+    assert_allclose(own.values.dense(), general.values.dense(), atol=1e-12)
+    assert_allclose(own.jacobian(weights), general.jacobian(weights))
+    assert_allclose(own.slope(theta, weights), general.slope(theta, weights))
+    assert_allclose(own.curvature(lam, weights), general.curvature(lam, weights))
