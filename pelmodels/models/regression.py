@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from statsmodels.genmod import families
@@ -13,7 +13,7 @@ from pelmodels._types import (
     ArrayLike,
     Column,
 )
-from pelmodels.exceptions import InputError, SpecificationWarning, listing, warn
+from pelmodels.exceptions import InputError, listing
 from pelmodels.models.base import BaseMomentModel
 from pelmodels.models.dependence import combined_weights
 from pelmodels.moments.families import Family, Logistic
@@ -151,16 +151,6 @@ class RegressionModel(BaseMomentModel[R]):
         owners = np.arange(design.shape[1])
         moments = IndexMoments(y, design, design, unit, offset, self._quasi_family(), owners)
         return Problem(moments, start, coordinates, coordinates, list(self._param_names))
-
-    def _penalized(self, problem: Problem, *arguments: Any) -> Any:
-        estimate = super()._penalized(problem, *arguments)
-        flat = np.flatnonzero((np.ptp(self.exog, axis=0) == 0) & (estimate.theta == 0))
-        if names := [self._param_names[k] for k in flat if k != self._const_idx]:
-            warn(
-                f"Held at zero, because their columns are constant: {listing(names)}.",
-                SpecificationWarning,
-            )
-        return estimate
 
     def _rsquared(self, params: Array) -> float:
         if self._quasi_family() is not None:
