@@ -1,7 +1,8 @@
 """The Dantzig-type linear program of a projection, by row and column generation on HiGHS."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,8 @@ TAU_PRICE = 50.0
 # The price of missing an exact constraint keeps every restricted program feasible.
 _EXACT_PRICE = 1e7
 _HIGHEST_MARKUP = 4096
+# A τ that must be met is priced up in these steps; a row too long for the last is rounding error.
+_STRICT_MARKUPS = (64.0, 4096.0, 2.0**20)
 # HiGHS meets constraints to 1e-7, so smaller violations than these are its rounding.
 _VIOLATION, _EXACT_GAP = 1e-6, 1e-5
 # A row that responds less than this to its target says nothing of it.
@@ -28,6 +31,28 @@ _OPTIONS: dict[str, bool | int | str] = {
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 0,
 }
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why there is no projection, as a sentence in which `{names}` stands for the parameters."""
+
+    reason: str
+
+
+INSEPARABLE = Failure("The moments cannot separate {names} from other parameters")
+OUT_OF_TIME = Failure("The projection for {names} found no solution within time_limit")
+
+
+class Operator(Protocol):
+    """A matrix Γ that is read in blocks and products, and the row that is each column's own."""
+
+    shape: tuple[int, int]
+    owners: Array | None
+
+    def block(self, rows: Array, cols: Array) -> Array: ...
+    def left(self, a: Array) -> Array: ...
+    def right(self, y: Array) -> Array: ...
 
 
 class StandardJacobian:
@@ -45,7 +70,7 @@ class StandardJacobian:
     ) -> None:
         self.point, self.spread, self.weights = point, spread, point.moments.weights
         self.scales = np.where(scales > 0, scales, 1.0)
-        self.shape = len(spread), len(scales)
+        self.shape, self.owners = (len(spread), len(scales)), point.moments.traits.owners
         self.matrix = None
         self.removed, self.loadings = np.zeros((self.shape[0], 0)), np.zeros((0, self.shape[1]))
         if not point.moments.traits.cheap_jacobian or self.shape[0] * self.shape[1] <= _DENSE:
@@ -57,7 +82,7 @@ class StandardJacobian:
         removed = np.linalg.qr(np.array([self.right(v * self.scales) for v in directions.T]).T)[0]
         loadings = np.array([self.left(column) for column in removed.T])
         # What is left of a parameter's own entry is its new unit, as a partial variance would be.
-        shrink, owners = np.ones(self.shape[1]), self.point.moments.traits.owners
+        shrink, owners = np.ones(self.shape[1]), self.owners
         if self.matrix is not None:
             self.matrix -= removed @ loadings
             shrink = np.abs(self.matrix).max(axis=0)
@@ -111,7 +136,7 @@ class _Program:
 
     def __init__(
         self,
-        jacobian: StandardJacobian,
+        jacobian: Operator,
         target: Array,
         tau: float,
         exact: Array,
@@ -167,7 +192,8 @@ class _Program:
 
     def raise_prices(self, markup: float) -> None:
         """Multiply the original prices of τ and of missing an exact constraint."""
-        costs = markup * np.append(TAU_PRICE, np.full(self.first - 1, _EXACT_PRICE))
+        exact = _EXACT_PRICE * min(markup, _HIGHEST_MARKUP)
+        costs = np.append(TAU_PRICE * markup, np.full(self.first - 1, exact))
         self.highs.changeColsCost(self.first, np.arange(self.first, dtype=np.int32), costs)
 
     def solve(self, seconds: float) -> tuple[Array, float, Array, bool]:
@@ -191,13 +217,14 @@ def _largest(excess: Array) -> Array:
 
 
 def solve_row(
-    jacobian: StandardJacobian,
+    jacobian: Operator,
     target: Array,
     tau: float,
     exact: Array | None = None,
     orthogonal_to: Array | None = None,
     seconds: float = 10.0,
-) -> Row | None:
+    strict: bool = False,
+) -> Row | Failure:
     """Minimise ‖a‖₁ subject to ‖Γ′a − target‖∞ ≤ τ, for a target of largest entry one.
 
     Parameters
@@ -210,11 +237,14 @@ def solve_row(
         A row to which `a` must be orthogonal.
     seconds : float
         After this time τ is raised to what the best row so far meets.
+    strict : bool
+        Raise τ only if it is infeasible, however long the row that meets it.
 
     Returns
     -------
-    Row or None
-        None if no row meets the exact constraints and still responds to the target.
+    Row or Failure
+        A failure if no row meets the exact constraints and still responds to the target, or if
+        none was found in time.
     """
     deadline = time.monotonic() + seconds
     exact = np.zeros(0, dtype=int) if exact is None else exact
@@ -223,12 +253,29 @@ def solve_row(
     program.add_constraints(k, -np.sign(target[k]))
     pulls = jacobian.right(target)
     seeds = _largest(np.abs(pulls))
-    if (owners := jacobian.point.moments.traits.owners) is not None:
+    if (owners := jacobian.owners) is not None:
         own = owners[np.append(exact, k)]
         seeds = np.union1d(seeds, own[own >= 0])
     program.add_moments(seeds, np.where(pulls[seeds] < 0, -1.0, 1.0))
-    best: Row | None = None
-    markup = 1
+    row = _generate(program, tau, exact, deadline, 1.0)
+    if not strict or isinstance(row, Failure) or not row.optimal:
+        return row
+    stricter: Row | Failure = row
+    for markup in _STRICT_MARKUPS:
+        if isinstance(stricter, Row) and stricter.optimal and stricter.tau > tau + _VIOLATION:
+            program.raise_prices(markup)
+            stricter = _generate(program, tau, exact, deadline, markup)
+    if isinstance(stricter, Row) and stricter.tau <= tau + _VIOLATION:
+        return replace(stricter, tau=tau)
+    # The least feasible τ would give a row of noise, so the priced one serves.
+    return replace(row, optimal=time.monotonic() <= deadline)
+
+
+def _generate(
+    program: _Program, tau: float, exact: Array, deadline: float, markup: float
+) -> Row | Failure:
+    """Add the constraints that are violated and the moments that would pay, until none is left."""
+    jacobian, target, best = program.jacobian, program.target, None
     while True:
         a, allowed, prices, solved = program.solve(max(deadline - time.monotonic(), 0.05))
         gaps = jacobian.left(a) - target
@@ -238,15 +285,15 @@ def solve_row(
         params, moments = _largest(np.abs(gaps) - allowed), _largest(np.abs(prices) - 1)
         if solved and params.size == 0 and moments.size == 0:
             if usable or markup >= _HIGHEST_MARKUP:
-                return Row(a, allowed, True) if usable else None
+                return Row(a, allowed, True) if usable else INSEPARABLE
             # Nearly collinear columns need so long a row that missing the constraints was cheaper.
             markup *= 4
             program.raise_prices(markup)
         reached = max(float(np.abs(gaps).max()), tau)
         if usable and (best is None or reached < best.tau):
             best = Row(a, reached, False)
-        if not solved or time.monotonic() > deadline:
-            return best
+        if (late := time.monotonic() > deadline) or not solved:
+            return best or (OUT_OF_TIME if late else INSEPARABLE)
         if moments.size:
             program.add_moments(moments, np.sign(prices[moments]))
         if params.size:

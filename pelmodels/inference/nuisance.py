@@ -4,10 +4,11 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
+from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import Values
 from pelmodels.selection.lasso import LassoPath
 from pelmodels.selection.surrogate import surrogate
@@ -17,6 +18,9 @@ from pelmodels.solvers.settings import FEW_MOMENTS
 
 # The lasso's level in units of σ√(log p / n): low enough to take in small coefficients.
 _LEVEL = 0.6
+# Once the large coefficients are unpenalized, the level lets in one column of noise for this many
+# rows. More would add error that the residuals do not show, if the columns are highly correlated.
+_ROWS_PER_NOISE = 15
 # A column with less than this share of its length left, given others, is rounding error.
 COLLINEAR = 1e-6
 # A factor is unpenalized, so it must be paid for by this many rows and columns.
@@ -25,6 +29,11 @@ _ROWS_PER_FACTOR, _MOST_FACTORS = 10, 10
 _EDGE_MARGIN = 1.5
 # A neighbour costs a degree of freedom, so a target may have one for this many rows.
 _ROWS_PER_NEIGHBOUR = 5
+# In units of log p, the t² that ties a column to a target. The largest of p null ones is near 2,
+# which the few named effects can afford; a table of every coefficient asks for more.
+_TIED, _TIED_TO_NAMED = 3.0, 2.0
+# A fitted log-odds past this means that an unpenalized fit separates the responses.
+_SEPARATED = 25.0
 
 
 def common_factors(design: Values, penalized: Array, count: float) -> Array:
@@ -48,6 +57,11 @@ def common_factors(design: Values, penalized: Array, count: float) -> Array:
     return directions
 
 
+def fits_all(moments: Moments, rows: float) -> bool:
+    """Whether so many rows can fit every parameter without a penalty."""
+    return moments.k_params <= min(FEW_MOMENTS * rows, moments.k_moments)
+
+
 class Nuisance:
     """A generous fit of all parameters, from which a target can be moved.
 
@@ -55,6 +69,12 @@ class Nuisance:
     level that noise nearly reaches. It is not refitted: its residuals then keep the error of the
     selection, which the interval must cover. Factors that the columns share go unpenalized, since
     no sparse projection removes them. With few parameters all are fitted without a penalty.
+
+    Parameters
+    ----------
+    named : ndarray, optional
+        If given, even empty, the selected terms go unpenalized too, and so do the neighbours of
+        these parameters. The lasso then only guards against what is small.
 
     Attributes
     ----------
@@ -66,43 +86,81 @@ class Nuisance:
         The factors, as directions in θ.
     members, free : ndarray
         The parameters that move with a target, and those among them that are unpenalized.
+    novelty : ndarray
+        The share of each column's length that the unpenalized ones leave; infinite if none.
     """
 
-    def __init__(self, moments: Moments, theta: Array, support: Array, factors: Array) -> None:
+    def __init__(
+        self,
+        moments: Moments,
+        theta: Array,
+        support: Array,
+        factors: Array,
+        named: Array | None = None,
+    ) -> None:
         regression, width = surrogate(moments, theta), len(theta)
         linearized = regression.dispersion is not None
         self.count = moments.size if linearized else regression.count
         self.rows = moments.size if linearized else len(regression.response)
-        if width <= min(FEW_MOMENTS * moments.size, moments.k_moments):
+        if fits_all(moments, moments.size if named is None else max(moments.size, self.rows)):
             factors = np.zeros(width)
-        self.free = np.flatnonzero(factors == 0)
         self.directions = common_factors(regression.working(theta)[0], factors > 0, self.count)
         dispersion = regression.dispersion
         if dispersion is None:
             residual = regression.working(refit(regression, support, theta))[1]
             dispersion = residual @ residual * self.count / max(self.count - len(support), 1)
 
-        extra = self.directions.shape[1]
-        if extra:
+        if self.directions.size:
             wider = np.hstack([regression.design, regression.design @ self.directions])
             regression = dataclasses.replace(regression, design=np.asfortranarray(wider))
-        path = LassoPath(regression, np.pad(factors, (0, extra)), np.pad(theta, (0, extra)))
-        design = regression.working(path.null)[0]
-        self.fixed = np.append(self.free, width + np.arange(extra))
-        basis = np.linalg.qr(design.columns(self.fixed).dense())[0]
-        shared = design.cross(np.ones(len(basis)), basis)
-        lengths = np.sqrt(np.maximum(path.lengths**2 - (shared**2).sum(axis=1), 0))
-        path.usable &= lengths > COLLINEAR * path.lengths
-        path.slopes = np.where(path.free, 0.0, lengths)
-        level = _LEVEL * math.sqrt(dispersion * math.log(max(width, 2)) / regression.count)
+        if named is not None and factors.any():
+            factors = self._relaxed(regression, theta, factors, named)
+        path = self._path(regression, theta, factors)
+        score = _LEVEL * math.sqrt(math.log(max(width, 2)))
+        if named is not None:
+            score = max(score, -special.ndtri(min(self.count / _ROWS_PER_NOISE / width, 1) / 2))
+        level = score * math.sqrt(dispersion / regression.count)
         levels = level * 1.4 ** np.arange(6.0, -1, -1)
         most = int((self.count + len(self.fixed)) / 2)
-        fitted = [path.null, *path.walk(levels, most)][-1]
+        fitted = [path.null, *path.walk(levels if factors.any() else [], most)][-1]
 
         self.sparse, self.theta = fitted[:width], fitted[:width] + self.directions @ fitted[width:]
         self.members = np.union1d(self.free, np.flatnonzero(self.sparse))
-        self._design, self._basis = design, basis
+
+    def _path(self, regression: Regression, theta: Array, factors: Array) -> LassoPath:
+        """Partial out what is unpenalized, and return the lasso on what is left of the columns."""
+        width, extra = self.directions.shape
+        path = LassoPath(regression, np.pad(factors, (0, extra)), np.pad(theta, (0, extra)))
+        self.free, self.fixed = np.flatnonzero(factors == 0), np.flatnonzero(path.free)
+        self._design = regression.working(path.null)[0]
+        self._basis = self._span(self.fixed)
+        shared = self._design.cross(np.ones(len(self._basis)), self._basis)
+        lengths = np.sqrt(np.maximum(path.lengths**2 - (shared**2).sum(axis=1), 0))
+        path.usable &= lengths > COLLINEAR * path.lengths
+        path.slopes = np.where(path.free, 0.0, lengths)
         self._lengths = np.where(path.usable, lengths, np.inf)[:width]
+        self.novelty = self._lengths / np.where(path.usable, path.lengths, 1.0)[:width]
+        return path
+
+    def _span(self, cols: Array) -> Array:
+        columns = self._design.columns(cols).dense()
+        return np.linalg.qr(columns[:, independent_columns(columns, COLLINEAR)])[0]
+
+    def _relaxed(self, regression: Regression, theta: Array, factors: Array, named: Array) -> Array:
+        """Return the factors, with zeros for the largest selected terms and for neighbours."""
+        width, room = len(theta), int(self.count / _ROWS_PER_NEIGHBOUR)
+        sizes = np.abs(theta) * Values(regression.design).rms(regression.weights)[:width]
+        selected = np.flatnonzero(sizes * factors)
+        relaxed = factors.copy()
+        relaxed[selected[np.argsort(-sizes[selected], kind="stable")[:room]]] = 0
+        null = self._path(regression, theta, relaxed).null
+        odds = regression.family is not None and regression.binary
+        if odds and np.abs(regression.index(null)).max() > _SEPARATED:
+            return factors
+        evidence = np.full(width, _TIED_TO_NAMED * math.log(max(width, 3)))
+        # Many named effects share the room of two.
+        relaxed[self._tied(named, evidence, min(room, 2 * room // max(len(named), 1)))] = 0
+        return relaxed
 
     def neighbours(self, targets: Array) -> Array:
         """Return the penalized parameters whose columns are plainly tied to a target's.
@@ -110,15 +168,18 @@ class Nuisance:
         The lasso's shrinkage of these would pass into the target, so the projection must be exactly
         orthogonal to them. Its few nonzero terms need less evidence than the many others.
         """
-        width, found = len(self._lengths), []
-        evidence = np.full(width, 3 * math.log(max(width, 3)))
+        width = len(self._lengths)
+        evidence = np.full(width, _TIED * math.log(max(width, 3)))
         evidence[self.members] = 2 * math.log(max(len(self.members), 3))
-        for k in targets.tolist():
-            known = self._basis
-            if k in self.free:
-                known = np.linalg.qr(self._design.columns(self.fixed[self.fixed != k]).dense())[0]
+        return self._tied(targets, evidence, int(self.count / _ROWS_PER_NEIGHBOUR))
+
+    def _tied(self, targets: Array, evidence: Array, most: int) -> Array:
+        """Regress each target's column on the others, by forward steps while t² > `evidence`."""
+        width, found = len(self._lengths), []
+        for k in targets.tolist() if np.isfinite(self._lengths).any() else []:
+            known = self._span(self.fixed[self.fixed != k]) if k in self.free else self._basis
             residual = self._column(k, known)
-            for _ in range(int(self.count / _ROWS_PER_NEIGHBOUR)):
+            for _ in range(most):
                 shares = (self._design.mean(residual)[:width] / self._lengths) ** 2
                 shares[targets] = 0
                 strength = self.count * shares / (residual @ residual) / evidence
@@ -127,10 +188,8 @@ class Nuisance:
                     break
                 column = self._column(j, known)
                 column /= np.linalg.norm(column)
-                known, residual = (
-                    np.column_stack([known, column]),
-                    residual - column * (column @ residual),
-                )
+                known = np.column_stack([known, column])
+                residual = residual - column * (column @ residual)
                 found.append(j)
                 if residual @ residual < COLLINEAR**2 * self._lengths[j] ** 2:
                     break
