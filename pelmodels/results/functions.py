@@ -71,17 +71,6 @@ def _check_slope(gradient: Array) -> None:
         )
 
 
-def delta_method(results: WaldResults, func: Callable[[Vector], float]) -> tuple[float, float]:
-    """Return a function of the estimates, and its standard error."""
-    call, steps = _bind(results, func), np.zeros((results._cov_root.shape[1], len(results.params)))
-    steps[:, results._support] = 1e-4 * results._cov_root.T
-    changes = np.array(
-        [call(results.params + step) - call(results.params - step) for step in steps]
-    )
-    _check_slope(changes)
-    return call(results.params), float(np.linalg.norm(changes) / 2e-4)
-
-
 def wald_interval(results: WaldResults, func: Callable[[Vector], float], alpha: float) -> Array:
     """Return the interval of the delta method; NaN if a parameter in it has no standard error."""
     call, params, support = _bind(results, func), results.params, results._support
@@ -109,8 +98,9 @@ def likelihood_interval(
     """Return the range of a function over the parameters whose statistic is under the cut-off."""
     context, params = likelihood.context, likelihood.results.params.copy()
     call, positions = _bind(likelihood.results, func), context.support
+    arguments = _arguments(call, params, context.problem.params.scale * context.moments.units)
     if likelihood.options.method == "projected":
-        positions = _arguments(call, params, context.problem.params.scale * context.moments.units)
+        positions = arguments
     space = likelihood.subspace(positions)
     root = space.fit.efficient.root / math.sqrt(space.fit.moments.size)
     inverse = np.linalg.inv(root)
@@ -125,8 +115,9 @@ def likelihood_interval(
 
     gradient = evaluate(space.fit.theta)[1]
     _check_slope(gradient)
+    likelihood.check_level(arguments)
     (law,), doubt = space.references([gradient[None]], likelihood.options)
-    ends = np.array(space.profile.interval(Functional(evaluate), law.cutoff(alpha)))
+    ends = np.array(space.interval(Functional(evaluate), law, alpha))
     unverified = "An end of the interval could not be verified, and is NaN."
     warn_of([doubt, unverified if np.isnan(ends).any() else ""])
     return ends
