@@ -36,6 +36,7 @@ from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.instruments import IVResults
 from pelmodels.results.moment import MomentResults
 from pelmodels.results.prediction import Prediction
+from pelmodels.results.projected_results import ProjectedResults
 from pelmodels.results.regions import ConfidenceRegion
 from pelmodels.results.regression import RegressionResults
 from pelmodels.results.saving import load
@@ -96,6 +97,7 @@ __all__ = [
     "Prediction",
     "ProfileModel",
     "ProfileResults",
+    "ProjectedResults",
     "RedundantMomentsWarning",
     "RegressionResults",
     "RequiredSteps",

@@ -15,6 +15,7 @@ from pelmodels._types import (
     Criterion,
     Levels,
     MethodName,
+    Names,
     PenaltyName,
     Rng,
 )
@@ -28,6 +29,7 @@ from pelmodels.exceptions import (
 from pelmodels.inference.covariance import COV_TYPES
 from pelmodels.inputs import checks
 from pelmodels.models import options
+from pelmodels.models.doubtful import without_invalid
 from pelmodels.models.rows import RowModel
 from pelmodels.models.selection_notes import selection_notes
 from pelmodels.moments import smoothing
@@ -54,6 +56,7 @@ _REASONS = {
     "from the model, for example with drop_cols",
     "rank": "the moments do not change with it, or only as they do with other parameters. Remove "
     "it, add moments or instruments, or try other start_params",
+    "trusted": "the trusted moments alone must determine it. Name fewer moments in doubtful",
     "derivative": "the derivative of the moments in it is not finite. Try other start_params",
     "exact": "the model fits every row exactly, so the moments have no variance to work with",
 }
@@ -218,6 +221,8 @@ class BaseMomentModel(RowModel, Generic[R]):
         self,
         method: MethodName = "el",
         *,
+        targets: Names | None = None,
+        doubtful: Names | None = None,
         penalty: PenaltyName | Penalty = "scad",
         alpha: Levels = None,
         criterion: Criterion | None = None,
@@ -248,6 +253,12 @@ class BaseMomentModel(RowModel, Generic[R]):
         ----------
         method : {"el", "et", "cue", "etel"}
             As in `fit`; "etel" takes no penalty on λ.
+        targets : list of str or int, optional
+            The effects of interest, as parameters or terms. They are never penalized, and
+            `summary()` and `projected()` report them by projection, which allows for selection.
+        doubtful : list of str or int, optional
+            Moments or instruments that may be false. Those found so are left out, and named in
+            `invalid_moments`. The others, which are trusted, must identify the parameters.
         penalty : {"scad", "mcp", "lasso", "adaptive_lasso"} or Penalty
             P₁.
         alpha : float or sequence of float, optional
@@ -309,8 +320,10 @@ class BaseMomentModel(RowModel, Generic[R]):
         """
         settings = options.method(method, adjusted, maxiter, tol)
         model = self._prepared(start_params)
+        named = model._positions("targets", [] if targets is None else targets)
         defaults = model._default_weights()
         weights = options.penalty_weights(penalty_weights, defaults, model)
+        weights[named] = 0
         tuning = Tuning(
             options.penalty("penalty", penalty),
             weights,
@@ -331,11 +344,14 @@ class BaseMomentModel(RowModel, Generic[R]):
         chosen = options.moment_set(moments, moment_alpha, tuning)
         with model._fitting():
             request = model._request(settings, cov_type, weights, start_params)
+            request = dataclasses.replace(request, targets=tuple(dict.fromkeys(named.tolist())))
+            request = without_invalid(request, doubtful, weights)
             problem = request.problem
             if chosen in ("auto", "own"):
                 defaults = defaults.copy()
                 defaults[effects_of_interest(problem.moments, weights)] = 0
                 weights = options.penalty_weights(penalty_weights, defaults, model)
+                weights[named] = 0
             tuning = dataclasses.replace(
                 tuning,
                 factors=weights,
@@ -355,7 +371,9 @@ class BaseMomentModel(RowModel, Generic[R]):
                 request,
                 support=verdict.choice.params,
                 candidates=verdict.choice.candidates,
-                notes=selection_notes(verdict, problem.moments, model._param_names),
+                notes=selection_notes(
+                    verdict, problem.moments, model._param_names, doubtful is not None
+                ),
             )
             return self._results(request, verdict.choice)
 

@@ -65,7 +65,7 @@ def levels(argument: str, value: Any) -> Array | None:
 def penalty_weights(value: Any, defaults: Array, model: DataModel) -> Array:
     """Return a weight for each parameter; a mapping changes only those that it names."""
     if value is None:
-        return defaults
+        return defaults.copy()
     if hasattr(value, "items"):
         weights = defaults.astype(object)
         for name, weight in value.items():

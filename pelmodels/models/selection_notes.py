@@ -38,8 +38,10 @@ def _estimator(verdict: Verdict, moments: Moments) -> str:
     return f"Estimator: {name}, {reason}."
 
 
-def selection_notes(verdict: Verdict, moments: Moments, names: Sequence[str]) -> list[Note]:
-    """Return the notes on a penalized fit."""
+def selection_notes(
+    verdict: Verdict, moments: Moments, names: Sequence[str], searched: bool
+) -> list[Note]:
+    """Return the notes on a penalized fit; `searched` says that moments were in doubt."""
     choice, notes = verdict.choice, [Note(_estimator(verdict, moments))]
 
     def named(positions: Sequence[int]) -> str:
@@ -72,9 +74,8 @@ def selection_notes(verdict: Verdict, moments: Moments, names: Sequence[str]) ->
                 "whatever their standard errors say."
             )
         )
-    if not (
-        choice.weights.any() or choice.solution.objective.moment_penalty or verdict.confounders
-    ):
+    purposeful = searched or verdict.confounders or choice.solution.objective.moment_penalty
+    if not (choice.weights.any() or purposeful):
         message = "No parameter is penalized; name some in penalty_weights."
         notes.append(Note(message, SpecificationWarning))
     return notes

@@ -21,7 +21,7 @@ def register_with_stargazer(wrapper: type) -> None:
 def _stargazer_data(wrapped: Any) -> dict[str, Any]:
     results = wrapped._results
     names, support = results.selected, results._support
-    lower, upper = results._wald_intervals(0.05, support).T
+    lower, upper = np.asarray(results.conf_int(names=support)).T
     pvalues = [None if math.isnan(value) else value for value in results.pvalues[support]]
     rsquared, response = getattr(results, "rsquared", math.nan), results.model.endog_names
     absent = ["r2_adj", "pseudo_r2", "f_statistic", "f_p_value", "resid_std_err"]

@@ -33,8 +33,9 @@ def compare(
     fits : dict or list of results
         The keys of a dict head the columns.
     intervals : {"wilks", "projected", "wald"} or a list of these, optional
-        For all fits, or one for each. By default "wilks", or "projected" where λ is penalized.
-        A fit that did not converge gets "wald".
+        For all fits, or one for each. By default "wilks", or "projected" where λ is penalized or
+        there are targets; the estimates are then the projected ones too. A fit that did not
+        converge gets "wald".
     alpha : float
         One minus the level of the intervals.
     names : list of str, optional
@@ -100,13 +101,14 @@ def _estimates(
 ) -> list[str]:
     place = {name: k for k, name in enumerate(fit._names)}
     own = [name for name in shown if name in place]
-    ends = dict(
-        zip(own, np.asarray(fit.conf_int(alpha, method=kind, names=own, **options)), strict=True)
+    centres, intervals = fit._with_intervals(
+        alpha, kind, np.array([place[name] for name in own], dtype=int), options
     )
+    estimates, ends = dict(zip(own, centres, strict=True)), dict(zip(own, intervals, strict=True))
     cells = []
     for name in shown:
         known = name in ends and (name in fit.selected or kind == "projected")
-        cells.append(format_number(fit.params[place[name]]) if name in place else "")
+        cells.append(format_number(estimates[name]) if name in place else "")
         cells.append(f"[{', '.join(format_number(end, 3) for end in ends[name])}]" if known else "")
     return cells
 

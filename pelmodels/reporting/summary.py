@@ -104,9 +104,10 @@ def _notes(results: MomentTable, frame: pd.DataFrame, layout: Layout, refitted: 
     if model_dropped := results.model._dataset.dropped:
         notes.append(f"{model_dropped} rows with missing values were dropped.")
     if intervals == "projected":
+        alone = ", and hold for one coefficient at a time" * (str(layout.adjust).lower() != "max")
         notes.append(
-            "Projected estimates, tests and intervals allow for selection, and hold for one "
-            f"coefficient at a time; tau is at most {frame.attrs['tau']:.3g}."
+            f"Projected estimates, tests and intervals allow for selection{alone}; tau is at most "
+            f"{frame.attrs['tau']:.3g}. {frame.attrs['law']}".strip()
         )
     elif refitted or results.alpha > 0 or results.moment_alpha > 0:
         notes.append(

@@ -96,6 +96,7 @@ class Request:
     candidates: Array | None = None
     notes: Sequence[Note] = ()
     doubt: Doubt | None = None
+    targets: tuple[int, ...] = ()
 
 
 def assemble(request: Request, estimate: Estimate) -> tuple[MomentFit, Context]:
@@ -163,6 +164,7 @@ def _describe(request: Request, estimate: Estimate) -> MomentFit:
         effective_nobs=problem.moments.size,
         selection=selection,
         doubt=request.doubt,
+        targets=request.targets,
         rsquared=model._rsquared(params),
         probabilities=probabilities,
         unit_labels=labels,

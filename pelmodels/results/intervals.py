@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from pelmodels._types import (
     Array,
+    ArrayLike,
     Calibration,
     Hypothesis,
     InferenceOptions,
@@ -27,10 +28,12 @@ from pelmodels.inference.simultaneous import Simultaneous
 from pelmodels.inputs import checks
 from pelmodels.results import functions, specification
 from pelmodels.results.checked import CheckedResults
+from pelmodels.results.function_region import FunctionRegion
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.likelihood import Likelihood
 from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.options import Options, check_wald_options, interval_kind, resampling
+from pelmodels.results.projected import describe_laws
 from pelmodels.results.regions import ConfidenceRegion
 
 
@@ -109,7 +112,9 @@ class IntervalResults(CheckedResults):
             "plugin" holds them at the penalized estimate as Chang, Chen, Tang and Wu (2021) do,
             which covers far less often than it should.
         tau : float, optional
-            The tolerance of the projection, √(log p / n) by default. It is raised if infeasible.
+            The tolerance of the projection. One that is given is met exactly, or if infeasible is
+            raised with a warning. The default, √(log p / n), is also raised where it would
+            make the interval far longer.
         n_equations : {1, 2}
             Projected equations for each parameter.
         time_limit : float
@@ -136,6 +141,16 @@ class IntervalResults(CheckedResults):
         if method == "projected" and self.model._labelled:
             ends.attrs["tau"] = [line.tau for line in lines]
         return ends
+
+    def _with_intervals(
+        self, alpha: float, method: Intervals, positions: Array, options: InferenceOptions
+    ) -> tuple[Array, Array]:
+        if interval_kind("method", method) != "projected":
+            return super()._with_intervals(alpha, method, positions, options)
+        with self._numerics():
+            lines = self._likelihood(method, options).lines(positions, alpha, tests=False)
+        cells = np.reshape([(k.estimate, k.lower, k.upper) for k in lines], (-1, 3))
+        return cells[:, 0], cells[:, 1:]
 
     def conf_region(
         self,
@@ -195,6 +210,34 @@ class IntervalResults(CheckedResults):
                 return functions.likelihood_interval(self._likelihood(method, options), func, alpha)
             check_wald_options(options)
             return functions.wald_interval(self, func, alpha)
+
+    def conf_region_function(
+        self,
+        func: Callable[[Vector], ArrayLike],
+        alpha: float = 0.05,
+        method: Intervals = "wilks",
+        **options: Unpack[InferenceOptions],
+    ) -> ConfidenceRegion:
+        """Return the joint confidence region of several smooth functions of the parameters.
+
+        Parameters
+        ----------
+        func : callable
+            As for `conf_int_function`, but it returns a sequence, or a dict that names its entries.
+        alpha, method, **options
+            As for `conf_int`; "wald" is the delta method.
+
+        Returns
+        -------
+        ConfidenceRegion
+            In the values of `func`.
+        """
+        alpha, method = checks.significance(alpha), interval_kind("method", method)
+        if method == "wald":
+            check_wald_options(options)
+        with self._numerics():
+            likelihood = None if method == "wald" else self._likelihood(method, options)
+            return FunctionRegion(functions.UserFunction(self, func), alpha, likelihood)
 
     def lr_test(
         self,
@@ -336,6 +379,8 @@ class IntervalResults(CheckedResults):
             frame = frame.rename(columns={"std err": "projected"})
             frame["projected"] = [line.estimate for line in lines]
             frame.attrs["tau"] = max((k.tau for k in lines if k.tau >= 0), default=math.nan)
+            calibration = self._options(intervals, options).calibration
+            frame.attrs["law"] = describe_laws(calibration, [(k.scale, k.df) for k in lines])
         if joint is not None:
             frame.insert(4, "P adj", joint.adjust(frame.iloc[:, 3].to_numpy()))
         return frame

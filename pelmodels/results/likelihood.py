@@ -8,13 +8,13 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.exceptions import UnsupportedError, listing
 from pelmodels.inference.calibration import Rescaled
+from pelmodels.inference.dantzig import Failure
 from pelmodels.inference.jackknife import Jackknife
-from pelmodels.inference.projection import Failure, Projector
 from pelmodels.reporting.plots import Curve
 from pelmodels.results.checked import CheckedResults
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.options import Options
-from pelmodels.results.projected import TIMED_OUT, Projections
+from pelmodels.results.projected import Projections, doubts
 from pelmodels.results.subspace import REASONS, Line, Subspace, interval_line, warn_of
 
 _NO_WILKS = (
@@ -59,23 +59,12 @@ class Likelihood:
     def root(self, positions: Array) -> Array:
         """Return a root of the covariance of the estimates that the intervals are built around."""
         if self.options.method == "projected":
-            return self._projections.root(positions)
+            return self.projections.root(positions)
         return self.results._parameter_root(positions)
 
     @cached_property
-    def _projections(self) -> Projections:
-        context = self.context
-        if context.refitted:
-            raise UnsupportedError('Use method="projected" on the penalized fit, not on its refit.')
-        projector = Projector(
-            context.moments,
-            context.method,
-            context.theta,
-            context.support,
-            context.weights,
-            self.options.projection,
-        )
-        return Projections(projector, context.problem.params, self.options)
+    def projections(self) -> Projections:
+        return Projections.of(self.context, self.results._record, self.options)
 
     def subspace(self, positions: Array) -> Subspace:
         """Return a subspace that holds some parameters."""
@@ -92,12 +81,12 @@ class Likelihood:
                 f"{equations} projected equations are too many for {context.moments.nobs} rows; at "
                 "most half as many can be used jointly. Take fewer parameters at a time."
             )
-        space = self._projections.subspace(positions)
+        space = self.projections.subspace(positions)
         names = listing(self.names[k] for k in positions)
         if isinstance(space, Failure):
             raise UnsupportedError(space.reason.replace("{names}", names) + ".")
         assert space.projected is not None
-        warn_of([] if space.projected.optimal else [TIMED_OUT.replace("{names}", names)])
+        warn_of([self.projections.doubt(space.projected).replace("{names}", names)])
         return space
 
     def lines(self, positions: Array, alpha: float, tests: bool) -> list[Line]:
@@ -105,7 +94,7 @@ class Likelihood:
         runner, doubt = self.options.resampling.runner, ""
         if self.options.method == "projected":
             seed = self.options.resampling.seeds()[0]
-            task = partial(self._projections.line, alpha, tests)
+            task = partial(self.projections.line, alpha, tests)
             found = runner.map(task, [(k, seed) for k in positions.tolist()], "coefficients")
             by_position = dict(zip(positions.tolist(), found, strict=True))
         else:
@@ -120,10 +109,7 @@ class Likelihood:
                 jobs = [(space, k, law) for k, law in zip(selected, references, strict=True)]
                 found = runner.map(partial(interval_line, alpha, tests), jobs, "coefficients")
                 by_position = dict(zip(selected, found, strict=True))
-        concerned: dict[str, list[str]] = {doubt: []}
-        for k, line in by_position.items():
-            concerned.setdefault(line.doubt, []).append(self.names[k])
-        warn_of(text.replace("{names}", listing(names)) for text, names in concerned.items())
+        warn_of([doubt, *doubts([*by_position.values()], [self.names[k] for k in by_position])])
         return [by_position.get(k, Line()) for k in positions.tolist()]
 
     def test(self, matrix: Array, values: Array) -> HypothesisTest:

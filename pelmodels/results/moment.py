@@ -28,12 +28,13 @@ from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import influence
 from pelmodels.inputs import checks
 from pelmodels.reporting import plots, summary
+from pelmodels.reporting.summary import Layout
 from pelmodels.reporting.tables import Facts, Summary, Titled
 from pelmodels.results import migration
 from pelmodels.results.assembly import Request, assemble
 from pelmodels.results.base import wrapped
-from pelmodels.results.intervals import IntervalResults
 from pelmodels.results.moment_record import MomentFit
+from pelmodels.results.named import NamedResults
 from pelmodels.results.options import interval_kind
 from pelmodels.results.prediction import Prediction
 from pelmodels.results.source import MomentSource
@@ -46,7 +47,7 @@ __all__ = ["MomentResults"]
 _UNVERIFIED = "An end of the set could not be verified, and is NaN."
 
 
-class MomentResults(IntervalResults):
+class MomentResults(NamedResults):
     """The results of `fit` or `fit_regularized`.
 
     `params`, `bse`, `pvalues`, `cov_params`, `t_test`, `wald_test` and `save` are as in
@@ -293,14 +294,17 @@ class MomentResults(IntervalResults):
     def summary_frame(
         self,
         alpha: float = 0.05,
-        intervals: Intervals = "wald",
+        intervals: Intervals | None = None,
         *,
         names: Names | Array | None = None,
         adjust: Adjustment | None = None,
         **options: Unpack[InferenceOptions],
     ) -> pd.DataFrame:
-        """Return the table of `summary` as a DataFrame, by default for all parameters."""
-        alpha, intervals = checks.significance(alpha), interval_kind("intervals", intervals)
+        """Return the table of `summary` as a DataFrame, by default for the targets or all."""
+        alpha = checks.significance(alpha)
+        if self._reports_targets(intervals):
+            return self._effects(names, alpha, options).summary_frame(alpha, adjust=adjust)
+        intervals = interval_kind("intervals", "wald" if intervals is None else intervals)
         positions = self._positions(names)
         frame = self._table(alpha, intervals, positions, options, adjust)
         return summary.with_adjustment(frame, adjust, len(positions))
@@ -308,7 +312,7 @@ class MomentResults(IntervalResults):
     def summary(
         self,
         alpha: float = 0.05,
-        intervals: Intervals = "wald",
+        intervals: Intervals | None = None,
         *,
         names: Names | Array | None = None,
         adjust: Adjustment | None = None,
@@ -321,10 +325,12 @@ class MomentResults(IntervalResults):
         ----------
         alpha : float
             One minus the level of the intervals.
-        intervals : {"wald", "wilks", "projected"}
-            The tests and intervals to show.
+        intervals : {"wald", "wilks", "projected"}, optional
+            The tests and intervals to show: by default "projected" if the fit has targets, and
+            otherwise "wald". Where a tuned fit shows some that ignore selection, a last table
+            allows for it.
         names : list of str, optional
-            The rows. By default all, or the selected ones if there are more than 30.
+            The rows. By default the targets; or all, or the selected ones of more than 30.
         adjust : {"holm", "bh", "max"}, optional
             Add adjusted p-values, for the rows in `names` or else for all parameters: by Holm's
             method, by Benjamini and Hochberg's, or by the law of the largest statistic. "max" also
@@ -338,13 +344,22 @@ class MomentResults(IntervalResults):
         Summary
             Prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
-        alpha, intervals = checks.significance(alpha), interval_kind("intervals", intervals)
+        alpha = checks.significance(alpha)
+        if self._reports_targets(intervals):
+            return self._effects(names, alpha, options).summary(alpha, adjust=adjust, title=title)
+        intervals = interval_kind("intervals", "wald" if intervals is None else intervals)
         positions = self._shown() if names is None else self._positions(names)
         family = len(self.params) if names is None else len(positions)
         frame, notes = self._annotated_table(alpha, intervals, positions, options, adjust, family)
-        layout = summary.Layout(intervals, options.get("calibration"), adjust, family, title)
-        notes, refitted = [*self._notes(), *notes], self._record.refitted
-        return summary.summary(self, frame, layout, refitted, notes, self._extra_tables())
+        layout = Layout(intervals, options.get("calibration"), adjust, family, title)
+        last, remarks = ([], []) if intervals == "projected" else self._last_table(positions, alpha)
+        return self._summarize(frame, layout, [*notes, *remarks], last)
+
+    def _summarize(
+        self, frame: pd.DataFrame, layout: Layout, notes: list[str], last: list[Titled]
+    ) -> Summary:
+        notes, extra = [*self._notes(), *notes], [*self._extra_tables(), *last]
+        return summary.summary(self, frame, layout, self._record.refitted, notes, extra)
 
     def _extra_tables(self) -> list[Titled]:
         return [] if self._record.doubt is None else self._record.doubt.tables()
@@ -413,9 +428,6 @@ class MomentResults(IntervalResults):
         with self._numerics():
             curve = self._likelihood(method, options).curve(position, alpha)
         return plots.profile(curve, self._names[position], method.title(), alpha, ax)
-
-    def _default_intervals(self) -> Intervals:
-        return self._context.default_intervals
 
     def plot_weights(self, ax: Axes | None = None) -> Figure:
         """Draw the implied probabilities against the sample's own, and return the figure."""

@@ -13,6 +13,7 @@ from pelmodels.penalties import Penalty
 from pelmodels.results.absorbed import Absorbed
 from pelmodels.results.doubtful import Doubt
 from pelmodels.results.hypothesis import HypothesisTest
+from pelmodels.results.projected_record import ProjectedFit
 from pelmodels.results.record import Estimates, Record
 from pelmodels.solvers.groups import Group, Groups
 from pelmodels.solvers.objective import State
@@ -86,10 +87,18 @@ class MomentFit(Estimates, kind="moment_fit"):
         The implied probability and the label of each row, cluster or subject.
     kept_test : HypothesisTest or None
         The summary's test, once the data are gone.
+    kept_projection : ProjectedFit or None
+        The same for its projected table.
+    targets : tuple of int
+        The positions of the effects of interest.
     cluster_counts : tuple of int
         The number of clusters each way, if the objective took the rows as its units.
     kept_jackknife, kept_first_stage : Estimates, DataFrame or None
         What `coverage_check` compares with, and the summary's first stage, once the data are gone.
+    kept_projection : ProjectedFit or None
+        The same for its projected table.
+    targets : tuple of int
+        The positions of the effects of interest.
     """
 
     method: str
@@ -112,6 +121,8 @@ class MomentFit(Estimates, kind="moment_fit"):
     probabilities: Array | None
     unit_labels: pd.Index | None
     kept_test: HypothesisTest | None = None
+    kept_projection: ProjectedFit | None = None
+    targets: tuple[int, ...] = ()
     cluster_counts: tuple[int, ...] = ()
     absorbed: Absorbed | None = None
     kept_jackknife: Estimates | None = None

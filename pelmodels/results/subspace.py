@@ -199,6 +199,9 @@ class Line:
     statistic: float = math.nan
     pvalue: float = math.nan
     tau: float = math.nan
+    # A projected statistic is compared with scale·F(1, df).
+    scale: float = math.nan
+    df: float = math.nan
     # Text in which {names} stands for the parameters concerned.
     doubt: str = ""
 

@@ -382,6 +382,13 @@ class WaldResults(BaseResults):
             ["coef", "std err", law, f"P>|{law}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
         )
 
+    def _with_intervals(
+        self, alpha: float, method: Intervals, positions: Array, options: InferenceOptions
+    ) -> tuple[Array, Array]:
+        """Return the estimates that some intervals are built around, and the intervals."""
+        ends = self.conf_int(alpha, method=method, names=positions, **options)
+        return self.params[positions], np.asarray(ends)
+
     def plot_coefficients(
         self,
         names: Names | Array | None = None,
@@ -408,8 +415,8 @@ class WaldResults(BaseResults):
         if names is None:
             names = [k for k in self._support if k != self.model._const_idx] or self._support
         positions = self._positions(names)
-        ends = self.conf_int(alpha, method=method, names=positions, **options)
-        estimates = pd.Series(self.params[positions], [self._names[k] for k in positions])
+        centres, ends = self._with_intervals(alpha, method, positions, options)
+        estimates = pd.Series(centres, [self._names[k] for k in positions])
         kind = method.lower() if method.lower() == "projected" else method.title()
         label = f"Estimate, {100 * (1 - alpha):g}% {kind} interval"
-        return figures.forest(estimates, pd.DataFrame(np.asarray(ends)), label, ax)
+        return figures.forest(estimates, pd.DataFrame(ends), label, ax)

@@ -90,3 +90,27 @@ def test_irrelevant_instruments_do_not_enter_the_projection():
     one = pm.IVModel(d + u, exog, np.hstack([w, z[:, :1]])).fit()
     estimate = many.summary_frame(intervals="projected", names=[0]).projected.item()
     assert estimate == pytest.approx(one.params[0], abs=1e-6)
+
+
+def test_a_feasible_tau_is_met_however_long_the_row():
+    """The plug-in row at a tiny τ is nearly Γ⁻¹'s, so its estimate is nearly least squares."""
+    data = toys.frame(500).assign(twin=lambda d: d.w + 0.05 * d.a)
+    model = pm.LinearModel.from_formula("y ~ d + w + twin + noise", data)
+    fit, plain = model.fit_regularized(), model.fit()
+    options = {"names": ["twin"], "nuisance": "plugin", "tau": 1e-4}
+    assert fit.conf_int(method="projected", **options).attrs["tau"] == [1e-4]
+    error = fit.projected(**options).bse["twin"]
+    assert error == pytest.approx(plain.bse["twin"], rel=0.1)
+
+
+def test_an_infeasible_tau_is_raised_with_a_warning(res):
+    with pytest.warns(pm.InferenceWarning, match="meets tau=0.001"):
+        ends = res.conf_int(method="projected", names=["x3"], nuisance="plugin", tau=0.001)
+    assert ends.attrs["tau"][0] > 0.01
+
+
+def test_a_time_out_without_a_row_is_called_one(res, monkeypatch):
+    monkeypatch.setattr("pelmodels.inference.dantzig._LEAST_RESPONSE", 2.0)
+    with pytest.warns(pm.InferenceWarning, match="no solution within time_limit"):
+        ends = res.conf_int(method="projected", names=["x3"], time_limit=1e-9)
+    assert ends.isna().all(axis=None)
