@@ -1,0 +1,63 @@
+"""Doubtful instruments: how often the false ones are found, and what the search costs."""
+
+import numpy as np
+
+import pelmodels as pm
+from tests.studies.harness import ar1, covers, header, main, mean, percent, row
+
+INVALID = 5
+# Rows, doubtful instruments, the size of a violation, and the instruments' correlation.
+CELLS = [
+    (500, 20, 0.5, 0.0),
+    (500, 20, 0.5, 0.6),
+    (500, 20, 0.12, 0.0),
+    (150, 200, 0.8, 0.0),
+]
+
+
+def sample(rng, n, count, violation, rho):
+    """Return a function that builds the model on some instruments; z0 is trusted."""
+    z, (u, v) = ar1(rng, n, count + 1, rho), rng.normal(size=(2, n))
+    d = 0.5 * z[:, 0] + 0.2 * z[:, 1:21].sum(axis=1) + 0.5 * u + v
+    z[:, 1 : INVALID + 1] += violation * u[:, None]
+    data = {f"z{j}": z[:, j] for j in range(count + 1)} | {"d": d, "y": 1 + d + u}
+    return lambda names: pm.IVModel.from_formula(f"y ~ [d ~ {' + '.join(names)}]", data)
+
+
+def replicate(rng, n, count, violation, rho):
+    build, names = sample(rng, n, count, violation, rho), [f"z{j}" for j in range(count + 1)]
+    res = build(names).fit_regularized(doubtful=names[1:], targets=["d"])
+    false, found = set(names[1 : INVALID + 1]), set(res.invalid_moments)
+    rivals = [build([z for z in names if z not in false]), build(names[:1]), build(names)]
+    fits = [res, *(model.fit_regularized(penalty_weights={"d": 0}) for model in rivals)]
+    covered = covers(res.projected().conf_int().loc[["d"]], 1)[0]
+    return [false <= found, len(found - false), covered, *(fit.params["d"] - 1 for fit in fits)]
+
+
+def doubtful(study):
+    errors = ["root squared error", "oracle", "trusted alone", "all"]
+    header(
+        "n, doubtful",
+        "violation",
+        "correlation",
+        "all found, %",
+        "valid dropped",
+        "covers, %",
+        *errors,
+    )
+    for n, count, violation, rho in CELLS:
+        found, extra, covered, *gaps = study.run(replicate, n, count, violation, rho).T
+        roots = [f"{np.sqrt(np.mean(gap**2)):.3f}" for gap in gaps]
+        row(
+            f"{n}, {count}",
+            violation,
+            rho,
+            percent(found),
+            mean(extra, 2),
+            percent(covered),
+            *roots,
+        )
+
+
+if __name__ == "__main__":
+    main({doubtful: 500})
