@@ -1,0 +1,128 @@
+"""Smoothed quantile moments z (q − Φ((x′θ − y)/h)), and the check loss whose scores they are."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pelmodels._types import Array
+from pelmodels.moments.base import Point
+from pelmodels.moments.families import Family
+from pelmodels.moments.index import IndexMoments, IndexPoint
+from pelmodels.moments.values import gram
+
+# Past this many bandwidths, Φ is 0 or 1 to the last digit.
+_REACH = 8.5
+# A covariance takes the density near each row from at least this many residuals.
+_LEAST_NEIGHBOURS = 3
+# The weight of a kernel with heavy tails in that density, which keeps it above zero.
+_HEAVY_SHARE = 1e-3
+
+
+def normal_density(z: Array | float) -> Array:
+    return np.exp(-0.5 * np.square(z)) / math.sqrt(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class CheckLoss(Family):
+    """The check loss of y − η, averaged over a normal shift.
+
+    Attributes
+    ----------
+    quantile : float
+    smoothing : float
+        h, the standard deviation of the shift.
+    sparsity : float
+        One over the mean density of the errors at zero.
+    """
+
+    quantile: float
+    smoothing: float
+    sparsity: float
+    counts = False
+
+    @property
+    def dispersion(self) -> float:  # type: ignore[override]
+        return self.quantile * (1 - self.quantile) * self.sparsity
+
+    @property
+    def likelihood(self) -> Family:
+        return _Scoring(self.quantile, self.smoothing, self.sparsity)
+
+    def terms(self, residuals: Array) -> tuple[Array, Array]:
+        """Return each row's score q − Φ(−u/h), and the kernel's density at its residual."""
+        near = np.flatnonzero(~(np.abs(residuals) > _REACH * self.smoothing))
+        scores, densities = self.quantile - (residuals < 0), np.zeros(len(residuals))
+        z = residuals[near] / self.smoothing
+        scores[near] = self.quantile - special.ndtr(-z)
+        densities[near] = normal_density(z) / self.smoothing
+        return scores, densities
+
+    def losses(self, residuals: Array, scores: Array, densities: Array) -> Array:
+        return residuals * scores + self.smoothing**2 * densities
+
+    def pulls(self, residuals: Array, scores: Array) -> Array:
+        """Return curvatures that would take each row to its fitted value, however far away."""
+        return np.abs(scores) / (np.abs(residuals) + self.smoothing)
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        return np.ones(1), self.terms(y - eta)[0]
+
+    def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        return np.zeros(1), -self.terms(y - eta)[1]
+
+    def second_slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        return np.zeros(1), (eta - y) / self.smoothing**2 * self.terms(y - eta)[1]
+
+    def deviances(self, eta: Array, y: Array) -> Array:
+        return 2 * self.losses(y - eta, *self.terms(y - eta))
+
+
+class _Scoring(CheckLoss):
+    """Gives all rows the mean curvature, since few have any: selection then sees every row."""
+
+    def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        scores, densities = self.terms(y - eta)
+        root = np.sqrt(max(densities.mean(), self.pulls(y - eta, scores).mean() / 2))
+        return np.full(1, root), scores / root
+
+
+class QuantileMoments(IndexMoments):
+    """`IndexMoments` of a `CheckLoss`."""
+
+    family: CheckLoss
+
+    def at(self, theta: Array) -> "QuantilePoint":
+        return QuantilePoint(self, theta)
+
+    def windows(self) -> Array | float:
+        """Return each row's bandwidth for a covariance: h, or more if few rows are like it.
+
+        A row with leverage ℓ is one of 1/ℓ, of which 2√π h f have residuals within the kernel.
+        """
+        family, rows = self.family, self.frequencies.sum()
+        if not 0 < 2 * self.k_params <= self.nobs:
+            return family.smoothing
+        inverse = np.linalg.pinv(gram(self.design, np.sqrt(self.weights)), hermitian=True)
+        leverage = np.einsum("ij,ij->i", self.design @ inverse, self.design) / rows
+        needed = _LEAST_NEIGHBOURS * leverage * family.sparsity / (2 * math.sqrt(math.pi))
+        return np.maximum(family.smoothing, needed)
+
+
+class QuantilePoint(IndexPoint):
+    """The Jacobian is a kernel estimate of a density, which a rare column leaves without rows."""
+
+    moments: QuantileMoments
+
+    def expected(self) -> Point:
+        moments, twin = self.moments, copy.copy(self)
+        windows = moments.windows()
+        z = (moments.response - self._eta) / windows
+        density = normal_density(z) + _HEAVY_SHARE / (math.pi * (1 + z * z))
+        twin._slope = -density / windows * moments.row_scale
+        return twin
