@@ -11,6 +11,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from docs.examples import datasets
+
 FOLDER = Path(os.environ.get("PELMODELS_REFERENCE", Path(__file__).parents[2] / "shared"))
 
 
@@ -22,6 +24,8 @@ def _existing(relative):
 
 
 def dataset(name):
+    if name in datasets.PACKAGED:
+        return datasets.load(name)
     return pd.read_csv(_existing(f"data/{name}.csv"))
 
 

@@ -1,12 +1,13 @@
 """Results that R's gmm, melt, emplik and lavaan confirm, at the tolerances published with them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.genmod import families
 
 import pelmodels as pm
-from tests.reference import dataset, reference
+from tests.reference import FOLDER, dataset, reference
 
 
 def assert_within_errors(values, expected, errors):
@@ -71,7 +72,7 @@ def test_mtcars():
 
 def test_warpbreaks():
     model = pm.GeneralizedLinearModel.from_formula(
-        "breaks ~ woolB + tensionM + tensionH",
+        "breaks ~ wool + C(tension, levels=['L', 'M', 'H'])",
         dataset("warpbreaks"),
         family=families.Poisson(),
     )
@@ -94,7 +95,8 @@ def test_faithful():
 
 
 def test_holzinger():
-    known, data = reference("holzinger"), dataset("holzinger")
+    known = reference("holzinger")
+    data = pd.read_csv(FOLDER / "data/holzinger.csv")
     text = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
     res = pm.StructuralModel.from_formula(text, data).fit("cue")
     names, wls = known["param_names"], known["fits"]["wls"]

@@ -86,7 +86,7 @@ def test_poor_start(start):
         error = consumption - params[0] - params[1] * power
         return np.column_stack([error, error * power, error * params[1] * power * np.log(income)])
 
-    data = dataset("consumption_us")[["REALCONS", "REALDPI"]].to_numpy()
+    data = dataset("consumption_us")[["consumption", "dpi"]].to_numpy()
     res = pm.MomentModel.from_function(moments, data, start).fit()
     assert res.converged
     assert_allclose(res.params, [458.80, 0.10085, 1.24483], rtol=5e-5)
@@ -324,7 +324,9 @@ def test_intercept():
 
 
 def test_wide_formula(engine):
-    data = dataset("riboflavin")
+    names = {"g1": "y", "g2": "GAP136-F_at"}
+    data = dataset("nci60").iloc[:, :4089].rename(columns=names)
+    data["y"] += 3 * data.g10 - 3 * data.g2000
     genes = data.columns.drop("y")
     terms = [name if name.isidentifier() else f'Q("{name}")' for name in genes]
     assert 'Q("GAP136-F_at")' in terms
@@ -336,7 +338,7 @@ def test_wide_formula(engine):
         assert np.array_equal(model.exog[:, 1:], data[genes])
     if engine == "patsy":
         res = dot.fit_regularized()
-        assert res.converged and 1 < len(res.selected) < 30
+        assert res.converged and {"g10", "g2000"} <= set(res.selected) and len(res.selected) < 30
         assert_allclose(res.predict(data.head()), res.fittedvalues.head())
 
 
