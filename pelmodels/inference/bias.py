@@ -44,7 +44,7 @@ def higher_order_bias(fit: Selected) -> Array:
     total += fit.objective.divergence.skewness_bias * (weights * leverages) @ values
     bias = sensitivity @ total / moments.size
     if (term := fit.objective.penalty) is not None:
-        bias -= efficient.root @ (efficient.root.T @ (np.sign(theta) * term.slopes(theta)))
+        bias -= efficient.root @ (efficient.root.T @ term.gradient(theta))
     return bias
 
 

@@ -15,9 +15,9 @@ from scipy import sparse
 from pelmodels._types import ALL, Array, Index
 from pelmodels.inference.freedom import Shares, times
 from pelmodels.inference.selected import Selected
-from pelmodels.inference.units import Batch, Partition, is_smoothed, jacobians, padded
+from pelmodels.inference.units import Batch, Partition, jacobians, padded, windows
 from pelmodels.moments.base import Point
-from pelmodels.moments.values import generic_numbers
+from pelmodels.moments.values import Values, generic_numbers
 from pelmodels.moments.wrappers import RowMap, RowPoint
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, triangle
 
@@ -29,7 +29,11 @@ _RIDGE = 1e-14
 _NEGLIGIBLE_LEVERAGE = 1e-3
 # Second derivatives by differences cost p² passes, and matter only in small samples.
 _CURVATURE_WORK = 2e6
+# Γ⁻¹ counts as symmetric within the error of differences and of collinear columns.
 _SYMMETRIC = 1e-6
+
+# From a batch and its loadings to A and B for each unit, with M⁻¹Mᵢ = A′B.
+Factoring = Callable[[Batch, tuple[Array, Array]], tuple[Array, Array]]
 
 
 class Steps(NamedTuple):
@@ -54,32 +58,20 @@ class Equations:
     """
 
     def __init__(self, point: Point, sensitivity: Array, whitening: Array | None = None) -> None:
-        self.moments, self.outer_point = point.moments, point
+        self.moments, self.point, self.windows = point.moments, point, windows(point.moments)
         self.root, self.symmetric = _working_root(point, sensitivity, whitening)
         self.sensitivity = np.linalg.solve(self.root, sensitivity)
-        self.point = point.inner if isinstance(point, RowPoint) and self._smoothed else point
+        if self.windows is not None and isinstance(point, RowPoint):
+            self.point = point.inner
         self.weights = self.tilted = self._unsmoothed(point.moments.weights)
-
-    @property
-    def _smoothed(self) -> bool:
-        return is_smoothed(self.moments)
 
     def _unsmoothed(self, weights: Array) -> Array:
         """Return the weights that the rows of `self.point` have in a sum over the fit's rows."""
-        moments = self.moments
-        return (
-            moments.transposed @ weights
-            if isinstance(moments, RowMap) and self._smoothed
-            else weights
-        )
+        return weights if self.windows is None else self.windows.transposed @ weights
 
     def _effects(self, point: Point) -> Array:
         """Return M⁻¹mᵢ for each row, before its weight."""
-        values = point.values
-        effects = values.base @ self.sensitivity.T
-        if values.factor is not None:
-            effects *= values.factor[:, None]
-        return effects
+        return _mapped(point.values, self.sensitivity.T)
 
     @cached_property
     def _own_effects(self) -> Array:
@@ -89,7 +81,8 @@ class Equations:
         """Return M⁻¹mᵢ for each unit, less its part of what a penalty holds against Σmᵢ."""
         rows = self._own_effects if point is self.point else self._effects(point)
         effects, pull = partition.sums(self.tilted, rows), self.tilted @ self._own_effects
-        if np.abs(pull).max() > 1e-9 * np.abs(effects[:: len(effects) // 64 + 1]).max():
+        # Without a penalty it is the solver's error, and not worth a pass.
+        if np.abs(pull).max() > 1e-6 * np.abs(rows[:: len(rows) // 64 + 1]).max():
             effects -= np.outer(partition.totals(self.weights), pull)
         return effects
 
@@ -100,10 +93,7 @@ class Equations:
     def _loadings(self, batch: Batch) -> tuple[Array, Array]:
         return times(batch.left, self.sensitivity.T), times(batch.right, self.root)
 
-    def _factoring(
-        self, point: Point, partition: Partition, free: Array
-    ) -> Callable[[Batch, tuple[Array, Array]], tuple[Array, Array]]:
-        """Return a function from a batch and its loadings to A and B, with M⁻¹Mᵢ = A′B."""
+    def _factoring(self, point: Point, partition: Partition, free: Array) -> Factoring:
         return lambda batch, loadings: loadings
 
     def steps(self, partition: Partition, shares: Shares | None) -> Steps:
@@ -112,10 +102,8 @@ class Equations:
         counts, width = partition.counts, len(self.root)
         free = np.broadcast_to(free, counts.shape)
         weights = counts * np.minimum(free, 1 - 1 / counts.sum())
-        effects, factors = (
-            self._unit_effects(point, partition),
-            self._factoring(point, partition, free),
-        )
+        effects = self._unit_effects(point, partition)
+        factors = self._factoring(point, partition, free)
         covariance, undetermined = np.zeros((width, width)), [np.zeros((0, width))]
         for batch in jacobians(point, self.weights, partition):
             loadings, units = self._loadings(batch), batch.units
@@ -161,24 +149,23 @@ class StackedEquations(Equations):
         self.inverse = along @ np.linalg.solve(hessian, along.T)
         self.inverse[len(own) :, len(own) :] -= spread
 
-    def _conditions(self, point: Point) -> Array:
-        return np.hstack([point.directional(self.lam) @ self.root, point.values.dense()])
-
     def _effects(self, point: Point) -> Array:
-        return self._conditions(point) @ self.inverse
+        width = len(self.root)
+        effects = _mapped(point.values, self.inverse[width:])
+        effects += point.directional(self.lam) @ (self.root @ self.inverse[:width])
+        return effects
 
-    def _factoring(
-        self, point: Point, partition: Partition, free: Array
-    ) -> Callable[[Batch, tuple[Array, Array]], tuple[Array, Array]]:
+    def _factoring(self, point: Point, partition: Partition, free: Array) -> Factoring:
         width, rows = len(self.root), partition
-        if partition.codes is not None and isinstance(self.moments, RowMap) and self._smoothed:
+        if self.windows is not None and partition.codes is not None:
             # A window belongs to the block of its middle row.
-            margin, point = (
-                (len(partition.codes) - self.moments.nobs) // 2,
-                self.moments.around(point),
-            )
-            rows = Partition(partition.codes[margin:][: self.moments.nobs], self.second)
-        conditions, members = self._conditions(point), rows.matrix(self.second)
+            margin = (len(partition.codes) - self.windows.nobs) // 2
+            rows = Partition(partition.codes[margin:][: self.windows.nobs], self.second)
+            point = self.windows.around(point)
+        conditions = np.empty((len(self.second), len(self.inverse)))
+        conditions[:, :width] = point.directional(self.lam) @ self.root
+        conditions[:, width:] = point.values.dense()
+        members = rows.matrix(self.second)
         members.resize(len(free), len(conditions))
         tilts = partition.totals(self.tilted) / partition.totals(self.weights)
 
@@ -200,6 +187,13 @@ def active_point(fit: Selected) -> Point:
     active = np.arange(fit.moments.k_moments)[fit.state.dual.active]
     whole = len(active) == fit.moments.k_moments
     return fit.point if whole else fit.moments.combine(active).at(fit.theta)
+
+
+def _mapped(values: Values, matrix: Array) -> Array:
+    product = values.base @ matrix
+    if values.factor is not None:
+        product *= values.factor[:, None]
+    return product
 
 
 def _roots(members: sparse.csr_array, units: Index, rows: Array, scales: Array) -> Array:

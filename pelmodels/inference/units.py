@@ -79,9 +79,9 @@ class Partition:
         return self.matrix(weights) @ rows
 
 
-def is_smoothed(moments: Moments) -> bool:
-    """Whether the rows are windows over the rows of `moments.inner`."""
-    return isinstance(moments, RowMap) and moments.traits.overlapping
+def windows(moments: Moments) -> RowMap | None:
+    """Return the moments if their rows are windows over the rows of a series."""
+    return moments if isinstance(moments, RowMap) and moments.traits.overlapping else None
 
 
 def partitions(moments: Moments) -> list[Partition]:
@@ -90,9 +90,8 @@ def partitions(moments: Moments) -> list[Partition]:
     A series is cut into blocks of its unsmoothed rows: about 0.4 n^(2/3) + 1, which balances the
     dependence between blocks against their few degrees of freedom, and none shorter than a window.
     """
-    if is_smoothed(moments):
-        assert isinstance(moments, RowMap)
-        length = moments.inner.nobs
+    if (smoothed := windows(moments)) is not None:
+        length = smoothed.inner.nobs
         count = min(round(0.4 * length ** (2 / 3)) + 1, length // (length - moments.nobs + 1))
         count = min(max(count, _FEWEST_BLOCKS), length)
         return [Partition(np.arange(length) * count // length, np.ones(length))]

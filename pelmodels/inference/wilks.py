@@ -162,7 +162,7 @@ class Profile:
         """The covariance under which the statistic is Wald's, near the estimate."""
         hessian, term = self.state.expand(self.everything).hessian, self.objective.penalty
         if term is not None:
-            hessian = hessian + np.diag(term.bends(self.state.theta))
+            hessian = hessian + term.hessian(self.state.theta)
         factor = self._information if (own := cholesky(hessian)) is None else own
         return solve(factor, np.eye(len(factor))) / self.size
 
@@ -209,8 +209,8 @@ class Profile:
             if term is not None:
                 if (theta * self.state.theta * term.factors < 0).any():
                     return None
-                gradient = gradient + np.sign(theta) * term.slopes(theta)
-                hessian = hessian + np.diag(term.bends(theta))
+                gradient = gradient + term.gradient(theta)
+                hessian = hessian + term.hessian(theta)
             if (factor := cholesky(hessian)) is None:
                 return None
             slope = function.evaluate(theta)[1]
