@@ -55,7 +55,7 @@ class Projections:
                 'clusters, or as many moments as clusters, use calibration="jackknife".'
             )
         projector = Projector(
-            context.moments,
+            context.trusted_moments,
             context.method,
             context.theta,
             context.support,
