@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import pelmodels.semiparametric as pm
 from pelmodels.exceptions import IdentificationError, InferenceWarning, InputError
@@ -38,6 +38,25 @@ def test_it_matches_the_dense_formulas(kind):
     assert_allclose(fit.cov_params(), -np.linalg.inv(hessian), atol=1e-8)
     points = np.linspace(0.1, 2, 30)
     assert_allclose(fit.nuisance(points), dense(model, peer.x, points), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["exponential", "normal"])
+def test_the_estimate_maximises_the_local_likelihood(kind):
+    # Cheng's (31), solved numerically and with scipy's densities.
+    fit = build(kind).fit()
+    model, index = fit.model, fit.model.exog @ fit.params
+
+    def loss(log_eta, z):
+        law = stats.norm(index, np.exp(log_eta / 2))
+        if kind == "exponential":
+            law = stats.expon(scale=np.exp(index + log_eta))
+        return -stats.norm.pdf(z, model.smooth, model.bandwidth) @ law.logpdf(model.endog)
+
+    for z in (0.1, 1.3):
+        best = optimize.minimize_scalar(loss, args=(z,)).x
+        assert fit.nuisance(z) == pytest.approx(
+            np.exp(best) if kind == "normal" else best, abs=1e-6
+        )
 
 
 def test_the_bandwidth_is_that_of_r():
