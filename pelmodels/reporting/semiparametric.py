@@ -23,14 +23,60 @@ def iterates(gaps: pd.DataFrame, scaled: bool, required: int, ax: Axes | None) -
     return finish(ax, "Newton step", label, legend=True)
 
 
-def curve(
-    points: Array, values: Array, xlabel: str, ylabel: str, steps: bool, ax: Axes | None
-) -> Figure:
-    """Draw a function, as a line or as right-continuous steps."""
+def curve(points: Array, values: Array, xlabel: str, ylabel: str, ax: Axes | None) -> Figure:
+    """Draw a function."""
     ax = axes(ax)
-    shown = np.where(np.isfinite(values), values, np.nan)
-    ax.plot(points, shown, color=MAIN, drawstyle="steps-post" if steps else "default")
+    ax.plot(points, np.where(np.isfinite(values), values, np.nan), color=MAIN)
     return finish(ax, literal(xlabel), ylabel)
+
+
+def band(table: pd.DataFrame, name: str, xlabel: str, ylabel: str, ax: Axes | None) -> Figure:
+    """Draw an estimated function inside its band."""
+    ax = axes(ax)
+    ax.plot(table.index, table["estimate"].to_numpy(), color=MAIN, label="Estimate")
+    ends = table["lower"], table["upper"]
+    ax.fill_between(table.index, *ends, color=MAIN, alpha=0.2, linewidth=0, label=name)
+    return finish(ax, literal(xlabel), ylabel, legend=True)
+
+
+def shares(values: Array, masses: Array, name: str, ax: Axes | None) -> Figure:
+    """Draw a bar for each of a few values."""
+    ax = axes(ax)
+    bars = ax.bar([f"{value:.4g}" for value in values], masses, width=0.6, color=MAIN)
+    ax.bar_label(bars, fmt="{:.1%}", fontsize=8)
+    ax.set_ylim(0, 1.12 * masses.max())
+    ax.yaxis.set_major_formatter("{x:.0%}")
+    return finish(ax, literal(name), "Share of the sample")
+
+
+def distribution(points: Array, below: Array, name: str, ax: Axes | None) -> Figure:
+    """Draw a distribution function."""
+    ax = axes(ax)
+    ax.plot(points, below, color=MAIN, drawstyle="steps-post")
+    ax.set_ylim(-0.02, 1.02)
+    ax.yaxis.set_major_formatter("{x:.0%}")
+    return finish(ax, literal(name), "Share of the sample at or below")
+
+
+def cumulative_hazard(
+    times: Array, hazard: Array, name: str, subject: str, ax: Axes | None
+) -> Figure:
+    """Draw a staircase that may end at infinity, with probabilities on a second axis."""
+    ax, finite = axes(ax), np.isfinite(hazard)
+    ax.plot(times, np.where(finite, hazard, np.nan), color=MAIN, drawstyle="steps-post")
+    highest = hazard[finite].max(initial=0.0)
+    top = 1.08 * highest or 1.0
+    if (endless := times[np.isinf(hazard)]).size:
+        # The last step lasts until the hazard is infinite.
+        ax.hlines(highest, times[finite].max(initial=endless[0]), endless[0], color=MAIN)
+        ax.vlines(endless[0], highest, top, color=MAIN, linestyles=":", label="to infinity")
+    ax.set_ylim(-0.02 * top, top)
+    other, heights = ax.twinx(), np.linspace(0, highest, 6)
+    other.set_yticks(heights, [f"{100 * p:.3g}%" for p in -np.expm1(-heights)], fontsize=8)
+    other.set_ylim(ax.get_ylim())
+    other.spines["top"].set_visible(False)
+    other.set_ylabel("Probability of the event by then", fontsize=9)
+    return finish(ax, literal(name), f"Cumulative hazard,\n{subject}", legend=bool(endless.size))
 
 
 def path(

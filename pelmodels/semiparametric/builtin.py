@@ -1,5 +1,6 @@
 """What the four built-in models share: checks, working coordinates and the nuisance curve."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -7,28 +8,36 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Self
 
-from pelmodels._types import Array, ArrayLike, Axes, Column, Figure, Vector
+from pelmodels._types import Array, ArrayLike, Vector
 from pelmodels.exceptions import (
     FormulaError,
     IdentificationError,
+    InferenceWarning,
     InputError,
+    SmallSampleWarning,
     UnsupportedError,
     listing,
+    warn,
 )
+from pelmodels.inference.coverage import coverage
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import Dataset, gather, to_matrix
 from pelmodels.inputs.formulas import evaluation
 from pelmodels.inputs.model import DataModel
 from pelmodels.parallel import numerics
-from pelmodels.reporting import semiparametric as plots
+from pelmodels.results.prediction import Prediction
+from pelmodels.semiparametric import options
+from pelmodels.semiparametric.engine import jackknife
 from pelmodels.semiparametric.engine.record import ProfileFit
-from pelmodels.semiparametric.model import ProfileModel, R
-from pelmodels.semiparametric.profiles.base import Curve
+from pelmodels.semiparametric.model import F, ProfileModel, R
+from pelmodels.semiparametric.profiles.base import Curve, Profile
 from pelmodels.semiparametric.results import ProfileResults
+from pelmodels.semiparametric.sample import Sample
 from pelmodels.solvers.linalg import independent_columns
 
-# Enough points for a line to look smooth.
-_PLOTTED_POINTS = 300
+# A 95% interval that may cover less warns. Past so many rows the check would be felt, and is left
+# to coverage_check().
+_LEAST_COVERAGE, _MOST_CHECKED = 0.90, 5000
 
 
 class BuiltinModel(ProfileModel[R]):
@@ -36,16 +45,33 @@ class BuiltinModel(ProfileModel[R]):
 
     # What takes the place of the intercept, if the model has none.
     _absorber: ClassVar[str] = ""
+    weights: Array | None = None
+    groups: Array | None = None
 
     def __init__(self, dataset: Dataset) -> None:
         DataModel.__init__(self, dataset)
+        self._sample = Sample.of(dataset)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample.of(self._dataset)
+
+    def _used(self, *names: str) -> list[Array]:
+        """Return some arrays without the rows whose weight is zero."""
+        return [self._dataset.arrays[name][self._sample.rows] for name in names]
+
+    def _count_rows(self) -> int:
+        return len(self._sample.weights)
 
     @classmethod
-    def _gather(cls, endog: Any, exog: Any, missing: str, **columns: Any) -> Dataset:
+    def _gather(
+        cls, endog: Any, exog: Any, missing: str, weights: Any, groups: Any, **columns: Any
+    ) -> Dataset:
         for name, value in {"endog": endog, "exog": exog, **columns}.items():
             if value is None:
                 raise InputError(f"{name} must have a value for each row; got None.")
-        return gather({"exog": exog}, {"endog": endog, **columns}, missing=missing)
+        vectors = {"endog": endog, **columns, "weights": weights}
+        return gather({"exog": exog}, vectors, {"groups": groups}, missing=missing)
 
     @classmethod
     def _absorbs_intercept(cls, options: dict[str, Any]) -> bool:
@@ -53,8 +79,8 @@ class BuiltinModel(ProfileModel[R]):
 
     @classmethod
     def _from_evaluated(cls, evaluated: evaluation.Evaluated, options: dict[str, Any]) -> Self:
-        if absent := [name for name in cls._row_options if name not in evaluated.extras]:
-            raise InputError(f"{cls.__name__} needs {absent[0]}=, a column's name or an array.")
+        if (needed := cls._row_options[0]) not in evaluated.extras:
+            raise InputError(f"{cls.__name__} needs {needed}=, a column's name or an array.")
         # The intercept goes only now, so that categories are coded against a reference level.
         exog = evaluated.frames["exog"]
         if cls._absorbs_intercept(options) and "Intercept" in exog:
@@ -68,7 +94,7 @@ class BuiltinModel(ProfileModel[R]):
         return self._dataset.names[argument][0]
 
     def _require_binary_response(self) -> None:
-        name, values = self._label("endog"), np.unique(self.endog)
+        name, values = self._label("endog"), np.unique(self._used("endog"))
         if not np.isin(values, [0, 1]).all():
             raise InputError(
                 f"The response {name!r} must be 0 or 1 (or Boolean); got the values "
@@ -97,19 +123,55 @@ class BuiltinModel(ProfileModel[R]):
                 f"combination of the others{what}. Remove them."
             )
 
-    def _require_identified_beside(self, smooth: Array) -> None:
-        """Refuse regressors that a smooth function of `smooth` would absorb."""
-        name = self._label("smooth")
-        line = np.column_stack([np.ones(len(smooth)), smooth - smooth.mean()])
-        what = f", a constant and {name!r}, which the smooth function absorbs"
-        self._require_identified(self.exog, line, what, spare=2)
-
     def _require_residual(self, columns: Array) -> None:
-        if dependent_columns(np.column_stack([columns, self.endog]), 1e-9).size:
+        if dependent_columns(np.column_stack([columns, *self._used("endog")]), 1e-9).size:
             raise IdentificationError(
                 f"The response {self._label('endog')!r} is constant or an exact linear function of "
                 "the other columns, so it has no error variance to estimate."
             )
+
+    def _uses_jackknife(self, cov_type: str | None) -> bool:
+        given = [name for name in ("groups", "weights") if name in self._array_names]
+        chosen = options.cov_type(cov_type)
+        if chosen == "efficient" and given:
+            raise InputError(
+                "cov_type='efficient' takes the rows as independent and alike, so its errors "
+                f"would ignore the {' and '.join(given)}. Leave cov_type out, for the jackknife."
+            )
+        return chosen == "jackknife" or bool(given)
+
+    def _errors(
+        self, profile: Profile, point: Array, frame: Array, support: Array, with_curve: bool
+    ) -> jackknife.Errors:
+        """Return the jackknife of some coefficients, which a point moves along `frame`."""
+        columns = np.nan_to_num(self._used("exog")[0][:, support])
+        absorbed = not columns.size or self._absorbs_intercept(vars(self))
+        if absorbed:
+            columns = np.insert(columns - columns.mean(axis=0), 0, 1.0, axis=1)
+        lost = jackknife.undetermined(columns, self._sample.ways)[int(absorbed) :]
+        regression, cov_root = profile.regression(point), profile.coordinates.basis[support] @ frame
+        grid = jackknife.curve_grid(regression) if with_curve else np.empty(0)
+        weights, ways = self._sample.weights, self._sample.ways
+        return jackknife.jackknife(regression, frame, cov_root, weights, ways, lost, grid)
+
+    def _fit_errors(self, record: ProfileFit, with_curve: bool) -> jackknife.Errors:
+        return self._errors(self._profile, record.point, record.frame, record.support, with_curve)
+
+    def _jackknifed(self, record: F) -> F:
+        counts = [int(codes.max()) + 1 for codes in self._sample.ways if self.groups is not None]
+        record = replace(record, cov_type="jackknife", n_groups=tuple(counts))
+        if not np.isfinite(record.frame).all():
+            return record
+        errors = self._fit_errors(record, with_curve="smooth" in self._array_names)
+        if (lost := record.support[np.isnan(errors.cov_root).any(axis=1)]).size:
+            unit = "cluster" if counts else "row"
+            note = (
+                f"There is no standard error for {listing(self._param_names[k] for k in lost)}: "
+                f"without one {unit}, the data do not determine these coefficients."
+            )
+            warn(note, InferenceWarning)
+            record = replace(record, notes=(*record.notes, note))
+        return replace(record, cov_root=errors.cov_root, freedom=errors.freedom, errors=errors)
 
     def _point(self, params: ArrayLike) -> Array:
         self._require_data("The profile likelihood")
@@ -182,9 +244,6 @@ class BuiltinModel(ProfileModel[R]):
 class BuiltinResults(ProfileResults):
     """Results that keep their nuisance function, and so predict without the data."""
 
-    # Whether the nuisance function is a staircase.
-    _stepwise = False
-
     def __init__(self, model: DataModel, record: ProfileFit) -> None:
         super().__init__(model, record)
         self._curve: Any = record.curve
@@ -192,6 +251,60 @@ class BuiltinResults(ProfileResults):
     def nuisance(self, points: ArrayLike) -> Array:
         """Return the estimated nuisance function at `points`; the class says what it is."""
         return _evaluate(self._curve, points)
+
+    def _linear_prediction(self, exog: Any, transform: bool, **link: Any) -> Prediction:
+        """Return x′θ with its errors, through any `inverse_link` and its `slope`."""
+        matrix, index = self.model._new_exog(exog, transform)
+        errors, df = self._row_errors(matrix)
+        return Prediction(matrix @ self.params, errors, index, df=df, **link)
+
+    def coverage_check(self) -> pd.DataFrame:
+        """Return how often each 95% interval from the information alone may cover.
+
+        The estimate is the jackknife's, and a little pessimistic. It needs the data.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter, with "asymptotic" and "jackknife", the standard errors; "df", the
+            jackknife's degrees of freedom; and "coverage", the probability that t with those lies
+            within 1.96 times their ratio.
+        """
+        self.model._require_data("coverage_check")
+        record, columns = self._record, np.full((3, len(self.params)), np.nan)
+        if not np.isfinite(record.frame).all():
+            raise UnsupportedError("coverage_check needs a fit with standard errors.")
+        with numerics():
+            errors = record.errors or self.model._fit_errors(record, with_curve=False)
+        assert errors.freedom is not None
+        roots = self._information_root(), errors.cov_root
+        columns[:, self._support] = *(np.linalg.norm(r, axis=1) for r in roots), errors.freedom.df
+        table = np.column_stack([*columns, coverage(*columns)])
+        return pd.DataFrame(table, self._names, ["asymptotic", "jackknife", "df", "coverage"])
+
+    def _information_root(self) -> Array:
+        return self.model._profile.coordinates.basis @ self._record.frame
+
+    @cached_property
+    def _level_doubts(self) -> list[str]:
+        has_errors = self._support.size and np.isfinite(self._cov_root).all()
+        if self._use_t or self.model.endog is None or self.nobs > _MOST_CHECKED or not has_errors:
+            return []
+        shares = self.coverage_check()["coverage"].iloc[self._support].fillna(0).sort_values()
+        if (low := shares[shares < _LEAST_COVERAGE]).empty:
+            return []
+        extent = f"as little as {low.iloc[0]:.0%}" if low.iloc[0] else "far less"
+        return [
+            f"Asymptotic 95% intervals may cover {extent} for {listing(low.index)}: a few rows "
+            "carry the estimate, or the errors vary more than the model says. Fit with "
+            'cov_type="jackknife"; coverage_check() has the details.'
+        ]
+
+    def _caveats(self) -> list[tuple[type[Warning], str]]:
+        return [(SmallSampleWarning, doubt) for doubt in self._level_doubts]
+
+    def _lasting_record(self) -> ProfileFit:
+        return replace(self._record, notes=tuple(self._notes()))
 
     @cached_property
     def fittedvalues(self) -> Array:
@@ -204,51 +317,17 @@ class BuiltinResults(ProfileResults):
         fitted = self.fittedvalues
         return self.model.endog - fitted
 
-    def _axis_labels(self) -> tuple[str, str]:
-        raise NotImplementedError
-
-    def plot_nuisance(self, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Figure:
-        if points is None and self._stepwise:
-            points = np.union1d(self._curve.range, self._curve.knots)
-        elif points is None:
-            points = np.linspace(self._curve.range[0], self._curve.range[1], _PLOTTED_POINTS)
-        points = np.sort(to_matrix("points", points)[0].ravel())
-        values = self.nuisance(points)
-        return plots.curve(points, values, *self._axis_labels(), self._stepwise, ax)
-
-    plot_nuisance.__doc__ = ProfileResults.plot_nuisance.__doc__
-
-
-class SmoothResults(BuiltinResults):
-    """Results whose nuisance is a smooth function of one variable."""
-
-    def predict(  # type: ignore[override]
-        self, exog: ArrayLike | None = None, transform: bool = True, *, smooth: Column = None
-    ) -> Vector:
-        """Predict the mean of the response.
-
-        Parameters
-        ----------
-        exog : DataFrame or array_like, optional
-            New rows; the fitted ones by default.
-        transform : bool
-            Whether to apply the model's formula to `exog`.
-        smooth : number, array_like or str, optional
-            By default the column of `exog` that the model smoothed over. The mean of the normal
-            family does not depend on it.
-
-        Returns
-        -------
-        Series or ndarray
-        """
-        return self.model._predict(self.params, self._curve, exog, transform, smooth=smooth)
-
 
 def _evaluate(curve: Curve, points: Any) -> Array:
     flat = to_matrix("points", [points] if np.ndim(points) == 0 else points)[0].ravel()
     with numerics():
         values = np.where(np.isnan(flat), np.nan, curve(flat))
     return values.reshape(np.shape(points))[()]
+
+
+def sorted_points(points: ArrayLike) -> Array:
+    """Return the points at which to draw or tabulate a curve."""
+    return np.sort(to_matrix("points", np.atleast_1d(np.asarray(points)))[0].ravel())
 
 
 def labelled(values: Array, index: pd.Index | None) -> Vector:
@@ -264,14 +343,3 @@ def dependent_columns(columns: Array, tol: float = 1e-7) -> Array:
         columns = np.where(constant, columns, columns - columns.mean(axis=0))
         lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-13 / tol * lengths)
     return np.setdiff1d(np.arange(len(lengths)), independent_columns(columns, tol, lengths))
-
-
-def concurvity(design: Array, smooth: Array, name: str) -> list[str]:
-    """Return a doubt if whitened regressors hardly vary between neighbours in `smooth`."""
-    changes = np.diff(design[np.argsort(smooth, kind="stable")], axis=0)
-    if np.linalg.eigvalsh(changes.T @ changes / 2)[0] >= 1:
-        return []
-    return [
-        f"Some combination of the regressors is nearly a function of {name!r}, so the amount of "
-        "smoothing, not the data, decides its coefficient. Remove that regressor."
-    ]

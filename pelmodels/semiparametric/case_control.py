@@ -10,18 +10,20 @@ import pandas as pd
 from scipy import special
 from typing_extensions import Self
 
-from pelmodels._types import Array, ArrayLike, Data, Missing, Vector
+from pelmodels._types import Array, ArrayLike, Axes, Data, Figure, Missing, Vector
 from pelmodels.exceptions import FormulaError, IdentificationError, InputError, listing
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_matrix
 from pelmodels.inputs.dtypes import column_to_float, has_own_index, to_frame, to_pandas
 from pelmodels.inputs.formulas import evaluation, syntax
+from pelmodels.reporting import semiparametric as plots
 from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric.builtin import (
     BuiltinModel,
     BuiltinResults,
     dependent_columns,
     labelled,
+    sorted_points,
 )
 from pelmodels.semiparametric.profiles.base import whiten
 from pelmodels.semiparametric.profiles.mixture import MixtureCurve, MixtureProfile
@@ -33,6 +35,8 @@ from pelmodels.semiparametric.profiles.separation import (
 
 # Each Newton step factors a matrix of this order.
 _MOST_SUPPORT = 2000
+# More values than this are measurements rather than categories.
+_MOST_BARS = 8
 
 
 class CaseControlResults(BuiltinResults):
@@ -44,7 +48,7 @@ class CaseControlResults(BuiltinResults):
     """
 
     _title = "Logistic Regression with a Mismeasured Covariate"
-    _stepwise = True
+    _coefficient_label = "Log odds ratio"
     _curve: MixtureCurve
 
     @property
@@ -90,9 +94,9 @@ class CaseControlResults(BuiltinResults):
 
     def get_prediction(self, exog: ArrayLike | None = None, transform: bool = True) -> Prediction:  # type: ignore[override]
         """Return predicted probabilities with standard errors; see `predict`."""
-        matrix, index = self.model._new_exog(exog, transform)
-        errors = np.linalg.norm(matrix @ self._cov_root, axis=1)
-        return Prediction(matrix @ self.params, errors, index, special.expit, _logistic_density)
+        return self._linear_prediction(
+            exog, transform, inverse_link=special.expit, slope=_logistic_density
+        )
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [
@@ -101,8 +105,25 @@ class CaseControlResults(BuiltinResults):
             ("Differential:", str(self.model.differential)),
         ]
 
-    def _axis_labels(self) -> tuple[str, str]:
-        return self.model.mismeasured, "Distribution function"
+    def plot_nuisance(self, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the estimated distribution of the mismeasured covariate in the sample.
+
+        Parameters
+        ----------
+        points : array_like, optional
+            Where to draw its distribution function. By default that covers the support, or, if
+            the covariate has few values, a bar shows the share of each.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        curve, name = self._curve, self.model.mismeasured
+        if points is None and len(curve.knots) <= _MOST_BARS:
+            return plots.shares(curve.knots, curve.masses, name, ax)
+        at = np.union1d(curve.range, curve.knots) if points is None else sorted_points(points)
+        return plots.distribution(at, self.nuisance(at), name, ax)
 
 
 def _logistic_density(index: Array) -> Array:
@@ -135,6 +156,11 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         Whether cases and controls have separate error models.
     max_support : int
         If the validated rows have more distinct values of z, neighbours share a point of G.
+    weights : array_like, optional
+        Sampling or precision weights, in any unit. They multiply a row's log-likelihood; a row
+        with a weight of zero is left out.
+    groups : array_like, optional
+        Cluster labels, in one column or two. They change the errors, not the estimates.
     missing : {"none", "raise", "drop"}
         Whether a missing value outside z is an error, or drops its row.
 
@@ -149,7 +175,7 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
     """
 
     nuisance_rate = Fraction(1, 2)
-    _row_options = ("surrogate",)
+    _row_options = ("surrogate", "weights", "groups")
     _results_class = CaseControlResults
     _construction = "profile"
     _schema: ClassVar[dict[str, str]] = {"column": "_column"} | {
@@ -167,6 +193,8 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         error: Literal["normal", "misclassification"] | None = None,
         differential: bool = False,
         max_support: int = 100,
+        weights: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         missing: Missing = "none",
     ) -> None:
         self.differential = checks.flag("differential", differential)
@@ -174,7 +202,9 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         if self.max_support > _MOST_SUPPORT:
             raise InputError(f"max_support must be at most {_MOST_SUPPORT}; got {max_support}.")
         filled, self._column, known = _fill_gaps(to_pandas(exog), mismeasured)
-        dataset = self._gather(endog, filled, missing, surrogate=surrogate, validated=known)
+        dataset = self._gather(
+            endog, filled, missing, weights, groups, surrogate=surrogate, validated=known
+        )
         known = dataset.arrays.pop("validated") == 1
         super().__init__(dataset)
         self.exog = dataset.arrays["exog"] = self.exog.copy()
@@ -182,6 +212,7 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         self._attach()
         self.mismeasured = self._param_names[self._column]
         self._require_binary_response()
+        known = known & (True if self.weights is None else self.weights > 0)
         if len(np.unique(self.exog[known, self._column])) < 2:
             raise IdentificationError(
                 f"{self.mismeasured!r} must take at least two values in the validated rows, of "
@@ -196,7 +227,7 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         self.error = self._checked_error(error, known)
 
     def _checked_error(self, error: str | None, known: Array) -> str:
-        name, values = self._label("surrogate"), np.unique(self.surrogate)
+        name, values = self._label("surrogate"), np.unique(self._used("surrogate"))
         if len(values) == 1:
             raise InputError(f"The surrogate {name!r} is constant; it must take several values.")
         if error is None:
@@ -233,7 +264,7 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
         name = options.get("mismeasured")
         if name is None:
             name = _only_incomplete(
-                _incomplete_regressors(formula, frame, options.get("surrogate"))
+                _incomplete_regressors(formula, frame, [options.get(k) for k in cls._row_options])
             )
         if not isinstance(name, str):
             raise InputError(f"With a formula, mismeasured must be a column's name; got {name!r}.")
@@ -269,10 +300,12 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
     @cached_property
     def _profile(self) -> MixtureProfile:
         assert self._const_idx is not None
+        endog, exog, surrogate = self._used("endog", "exog", "surrogate")
         return MixtureProfile(
-            self.endog,
-            self.exog,
-            self.surrogate,
+            endog,
+            exog,
+            surrogate,
+            self._sample.weights,
             (self._const_idx, self._column),
             self.error != "normal",
             self.differential,
@@ -282,11 +315,12 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
     @cached_property
     def _separation(self) -> str:
         # No row may lose as the coefficients grow, whichever value its z has.
-        z = self.exog[:, self._column]
+        endog, exog = self._used("endog", "exog")
+        z = exog[:, self._column]
         gaps = np.isnan(z)
-        low, high = self.exog.copy(), self.exog[gaps]
+        low, high = exog.copy(), exog[gaps]
         low[gaps, self._column], high[:, self._column] = np.nanmin(z), np.nanmax(z)
-        rows = np.column_stack([np.append(self.endog, self.endog[gaps]), np.vstack([low, high])])
+        rows = np.column_stack([np.append(endog, endog[gaps]), np.vstack([low, high])])
         rows = np.unique(rows, axis=0)
         design, coordinates = whiten(rows[:, 1:], self._const_idx)
         stride = max(1, len(rows) // screening_rows(design.shape[1]))
@@ -298,7 +332,7 @@ class CaseControlModel(BuiltinModel[CaseControlResults]):
             return ""
         if (direction := separating_direction(design, rows[:, 0])) is None:
             return ""
-        return separation_message(coordinates.params(direction), self.exog, self._param_names)
+        return separation_message(coordinates.params(direction), exog, self._param_names)
 
     def _predict(
         self,
@@ -330,8 +364,8 @@ def _only_incomplete(candidates: list[Any]) -> Any:
     return candidates[0]
 
 
-def _incomplete_regressors(formula: str, frame: pd.DataFrame, surrogate: Any) -> list[str]:
-    taken = [surrogate] if isinstance(surrogate, str) else []
+def _incomplete_regressors(formula: str, frame: pd.DataFrame, others: list[Any]) -> list[str]:
+    taken = [name for name in others if isinstance(name, str)]
     used = evaluation.regressor_columns(syntax.outline(formula), frame, taken)
     return [str(name) for name, column in frame.items() if name in used and column.isna().any()]
 

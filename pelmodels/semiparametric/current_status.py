@@ -7,15 +7,17 @@ from typing import Any, Literal, NoReturn, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from pelmodels._types import Array, ArrayLike, Column, Missing, Vector
+from pelmodels._types import Array, ArrayLike, Axes, Column, Figure, Missing, Vector
 from pelmodels.exceptions import IdentificationError, UnsupportedError
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import to_matrix
+from pelmodels.reporting import semiparametric as plots
 from pelmodels.semiparametric.builtin import (
     BuiltinModel,
     BuiltinResults,
     dependent_columns,
     labelled,
+    sorted_points,
 )
 from pelmodels.semiparametric.profiles.base import whiten
 from pelmodels.semiparametric.profiles.hazard import HazardCurve, HazardProfile, pool_rows
@@ -26,6 +28,8 @@ from pelmodels.semiparametric.profiles.separation import (
 )
 
 Which: TypeAlias = Literal["mean", "survival", "cumhaz", "linear"]
+# A log hazard ratio, of the median subject against the baseline: a factor of 20.
+_UNLIKE_THE_DATA = 3.0
 
 
 class CurrentStatusResults(BuiltinResults):
@@ -37,7 +41,7 @@ class CurrentStatusResults(BuiltinResults):
     """
 
     _title = "Cox Regression for Current-Status Data"
-    _stepwise = True
+    _coefficient_label = "Log hazard ratio"
     _curve: HazardCurve
 
     @property
@@ -123,8 +127,28 @@ class CurrentStatusResults(BuiltinResults):
             ("Hazard jumps:", str(len(self._curve.knots))),
         ]
 
-    def _axis_labels(self) -> tuple[str, str]:
-        return self.model._label("time"), "Baseline cumulative hazard"
+    def plot_nuisance(self, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the baseline cumulative hazard, and the probability of the event that it implies.
+
+        If a subject with all regressors at zero is nothing like those in the data, as with an age
+        of 0, the curve is for their medians instead. The axis says which.
+
+        Parameters
+        ----------
+        points : array_like, optional
+            The times; by default they cover the examinations.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        curve = self._curve
+        times = np.union1d(curve.range, curve.knots) if points is None else sorted_points(points)
+        typical = abs(curve.offset) > _UNLIKE_THE_DATA
+        hazard = curve.of_rows(typical * curve.centre, self.params, times)
+        subject = "median regressors" if typical else "regressors at 0"
+        return plots.cumulative_hazard(times, hazard, self.model._label("time"), subject, ax)
 
 
 class CurrentStatusModel(BuiltinModel[CurrentStatusResults]):
@@ -142,6 +166,11 @@ class CurrentStatusModel(BuiltinModel[CurrentStatusResults]):
         Regressors, without a constant. A formula's intercept is left out.
     time : array_like
         When each subject was examined; ties are allowed. With a formula, also a column's name.
+    weights : array_like, optional
+        Sampling or precision weights, in any unit. They multiply a row's log-likelihood; a row
+        with a weight of zero is left out.
+    groups : array_like, optional
+        Cluster labels, in one column or two. They change the errors, not the estimates.
     missing : {"none", "raise", "drop"}
         Whether a missing value is an error, or drops its row.
 
@@ -156,18 +185,26 @@ class CurrentStatusModel(BuiltinModel[CurrentStatusResults]):
     """
 
     nuisance_rate = Fraction(1, 3)
-    _row_options = ("time",)
+    _row_options = ("time", "weights", "groups")
     _results_class = CurrentStatusResults
     _construction = "profile"
     _absorber = "the baseline hazard takes the place of"
     time: Array
 
     def __init__(
-        self, endog: ArrayLike, exog: ArrayLike, *, time: ArrayLike, missing: Missing = "none"
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        *,
+        time: ArrayLike,
+        weights: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        missing: Missing = "none",
     ) -> None:
-        super().__init__(self._gather(endog, exog, missing, time=time))
+        super().__init__(self._gather(endog, exog, missing, weights, groups, time=time))
         self._require_binary_response()
-        rows, _, _ = pool_rows(self.time, self.endog == 1)
+        event, columns, times = self._used("endog", "exog", "time")
+        rows, _, _ = pool_rows(times, event == 1)
         if rows.size == 0:
             raise IdentificationError(
                 f"Every event was seen at a later {self._label('time')!r} than every survivor, so "
@@ -177,17 +214,19 @@ class CurrentStatusModel(BuiltinModel[CurrentStatusResults]):
             " and of a constant, which the baseline hazard absorbs, over the rows from the first "
             "event to the last survivor"
         )
-        self._require_identified(self.exog[rows], np.ones((len(rows), 1)), what)
+        self._require_identified(columns[rows], np.ones((len(rows), 1)), what)
 
     @cached_property
     def _profile(self) -> HazardProfile:
-        return HazardProfile(self.endog == 1, self.exog, self.time)
+        endog, exog, time = self._used("endog", "exog", "time")
+        return HazardProfile(endog == 1, exog, time, self._sample.weights)
 
     @cached_property
     def _separation(self) -> str:
         # A direction for all rows is one for any subset, so a few rows usually rule it out.
         size = screening_rows(self.exog.shape[1])
-        order = np.argsort(self.time, kind="stable")
+        order = np.arange(len(self.time))[self._sample.rows]
+        order = order[np.argsort(self.time[order], kind="stable")]
         while True:
             sample = order[:: max(1, self.nobs // size)]
             rows, blocks, _ = pool_rows(self.time[sample], self.endog[sample] == 1)

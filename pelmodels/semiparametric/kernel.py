@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+from scipy import special
 
 from pelmodels._types import Array, ArrayLike, Column, Missing, Vector
 from pelmodels.exceptions import IdentificationError, InputError
@@ -11,21 +12,19 @@ from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
 from pelmodels.reporting.tables import format_number
 from pelmodels.results.prediction import Prediction
-from pelmodels.semiparametric.builtin import (
-    BuiltinModel,
-    SmoothResults,
-    concurvity,
-    labelled,
-)
+from pelmodels.semiparametric.builtin import labelled
+from pelmodels.semiparametric.engine import jackknife
 from pelmodels.semiparametric.engine.rates import kernel_nuisance_rate
 from pelmodels.semiparametric.profiles.base import whiten
 from pelmodels.semiparametric.profiles.kernel import (
+    FEWEST_ROWS,
     ConditionalProfile,
     ExponentialProfile,
     LogMeanCurve,
     NormalProfile,
 )
 from pelmodels.semiparametric.profiles.smoother import silverman
+from pelmodels.semiparametric.smooth import FittedSpline, SmoothModel, SmoothResults
 
 _FAMILIES = ("exponential", "normal")
 _RULES = ("auto", "silverman", "cv")
@@ -56,14 +55,38 @@ class KernelResults(SmoothResults):
         its bias.
         """
         if self.model.family == "normal":
-            matrix, index = self.model._new_exog(exog, transform)
-            errors = np.linalg.norm(matrix @ self._cov_root, axis=1)
-            return Prediction(matrix @ self.params, errors, index)
+            return self._linear_prediction(exog, transform)
         matrix, points, index = self.model._new_rows(exog, transform, "smooth", smooth)
+        self._check_level(self._support)
         with numerics():
-            level, slopes, variance = self._curve.log_mean(matrix, self.params, points)
-            errors = np.sqrt(((slopes @ self._cov_root) ** 2).sum(axis=1) + variance)
-            return Prediction(level, errors, index, np.exp, np.exp)
+            level, slopes, own = self._curve.log_mean(matrix, self.params, points)
+            if (errors := self._record.errors) is None:
+                variance = ((slopes @ self._cov_root) ** 2).sum(axis=1) + own
+                df = np.full(len(level), np.inf)
+            else:
+                root, df = errors.root(slopes, points)
+                # The residuals of a few isolated rows show nothing of their variance.
+                variance = np.maximum((root**2).sum(axis=1), own * (own > 1 / FEWEST_ROWS))
+            return Prediction(level, np.sqrt(variance), index, np.exp, np.exp, df=df)
+
+    @cached_property
+    def _band_spline(self) -> FittedSpline:
+        twin = self.model._profile.spline_twin(self._record.point)
+        point = np.zeros(len(twin.fit.gram))
+        frame, support = twin.inverse_root(), np.arange(len(point))
+        if self.cov_type == "jackknife":
+            errors = self.model._errors(twin, point, frame, support, with_curve=True)
+        else:
+            cov_root = twin.coordinates.basis @ frame
+            errors = jackknife.plain_errors(twin.regression(point), cov_root, twin.df_resid)
+        return FittedSpline(twin.curve(point), errors, support)
+
+    def _band_ends(self, centre: Array, error: Array, df: Array, alpha: float) -> Array:
+        # η is the log of a mean of few skewed values, which is nearly gamma and often too low.
+        shape, tails = error**-2.0, np.array([[1 - alpha / 2], [alpha / 2]])
+        skewed = -np.log(special.gammaincinv(shape, tails) / shape)
+        ends = super()._band_ends(centre, error, df, alpha) + skewed + special.ndtri(tails) * error
+        return np.exp(ends) if self.model.family == "normal" else ends
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [
@@ -72,12 +95,12 @@ class KernelResults(SmoothResults):
             ("Bandwidth:", format_number(self.bandwidth)),
         ]
 
-    def _axis_labels(self) -> tuple[str, str]:
+    def _curve_label(self) -> str:
         normal = self.model.family == "normal"
-        return self.model._label("smooth"), "Variance η" if normal else "Term η of the log mean"
+        return "Variance η" if normal else "Term η of the log mean"
 
 
-class KernelModel(BuiltinModel[KernelResults]):
+class KernelModel(SmoothModel[KernelResults]):
     """A parametric model with one parameter that is an unknown smooth function of z.
 
     - "exponential": y is exponential with mean exp(x′θ + η(z)).
@@ -100,6 +123,11 @@ class KernelModel(BuiltinModel[KernelResults]):
         The kernel's standard deviation, in the units of z. By default Silverman's rule, which is
         of the order n^(−1/5) that the theory asks for. "cv" takes the multiple of it, from 1/16
         to 4, that best predicts each row from the others.
+    weights : array_like, optional
+        Sampling or precision weights, in any unit. They multiply a row's log-likelihood; a row
+        with a weight of zero is left out.
+    groups : array_like, optional
+        Cluster labels, in one column or two. They change the errors, not the estimates.
     missing : {"none", "raise", "drop"}
         Whether a missing value is an error, or drops its row.
 
@@ -115,12 +143,8 @@ class KernelModel(BuiltinModel[KernelResults]):
     """
 
     nuisance_rate = kernel_nuisance_rate("1/5")
-    _row_options = ("smooth",)
     _results_class = KernelResults
-    _construction = "analytic"
-    _absorber = "the smooth function takes the place of"
     _schema: ClassVar[dict[str, str]] = {"family": "family", "bandwidth": "bandwidth"}
-    smooth: Array
 
     def __init__(
         self,
@@ -130,29 +154,32 @@ class KernelModel(BuiltinModel[KernelResults]):
         smooth: ArrayLike,
         family: Literal["exponential", "normal"] = "exponential",
         bandwidth: float | Literal["auto", "silverman", "cv"] | None = None,
+        weights: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         missing: Missing = "none",
     ) -> None:
         self.family = checks.choice("family", family, _FAMILIES)
-        super().__init__(self._gather(endog, exog, missing, smooth=smooth))
+        super().__init__(self._gather(endog, exog, missing, weights, groups, smooth=smooth))
+        y, x, z = self._used("endog", "exog", "smooth")
         name = self._label("smooth")
-        if np.ptp(self.smooth) == 0:
+        if np.ptp(z) == 0:
             raise InputError(f"smooth ({name!r}) is constant; it must take several values.")
         if self.family == "normal":
-            self._require_identified(self.exog, spare=2)
-            self._require_residual(self.exog)
-        elif self.endog.min() <= 0:
+            self._require_identified(x, spare=2)
+            self._require_residual(x)
+        elif y.min() <= 0:
             raise InputError(
                 f"The response {self._label('endog')!r} must be positive for the exponential "
-                f"family; got {self.endog.min():g}."
+                f"family; got {y.min():g}."
             )
         else:
-            self._require_identified_beside(self.smooth)
+            self._require_identified_beside_line()
         rule: object = "auto" if bandwidth is None else bandwidth
         if isinstance(rule, str):
-            rule, self.bandwidth = checks.choice("bandwidth", rule, _RULES), silverman(self.smooth)
+            rule, self.bandwidth = checks.choice("bandwidth", rule, _RULES), silverman(z)
         else:
             self.bandwidth = checks.number("bandwidth", bandwidth)
-        if np.ptp(self.smooth) > 1e12 * self.bandwidth:
+        if np.ptp(z) > 1e12 * self.bandwidth:
             raise InputError(
                 f"smooth ({name!r}) spans more than 10^12 bandwidths of {self.bandwidth:.3g}. "
                 "Transform it, remove its outliers, or pass a larger bandwidth."
@@ -168,9 +195,10 @@ class KernelModel(BuiltinModel[KernelResults]):
         return checks.choice("family", options.get("family", "exponential"), _FAMILIES) != "normal"
 
     def _profile_at(self, bandwidth: float) -> ConditionalProfile:
+        (endog, exog, smooth), weights = self._used("endog", "exog", "smooth"), self._sample.weights
         if self.family == "normal":
-            return NormalProfile(self.endog, self.exog, self.smooth, bandwidth, self._const_idx)
-        return ExponentialProfile(self.endog, self.exog, self.smooth, bandwidth)
+            return NormalProfile(endog, exog, smooth, bandwidth, weights, self._const_idx)
+        return ExponentialProfile(endog, exog, smooth, bandwidth, weights)
 
     @cached_property
     def _profile(self) -> ConditionalProfile:
@@ -186,9 +214,8 @@ class KernelModel(BuiltinModel[KernelResults]):
         return profile
 
     def _doubts(self) -> list[str]:
-        if self.family == "normal":
-            return []
-        return concurvity(whiten(self.exog, None)[0], self.smooth, self._label("smooth"))
+        normal = self.family == "normal"
+        return [] if normal else self._concurvity(whiten(self._used("exog")[0], None)[0])
 
     def _predict(
         self,

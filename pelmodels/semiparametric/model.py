@@ -33,6 +33,11 @@ from pelmodels.semiparametric.results import ProfileResults
 
 # Differences of values cost the square of the width, so wider models use their derivatives.
 _NARROW = 5
+_NEEDS_ROWS = (
+    "needs each row's part in the likelihood, and profile_loglike gives only their sum. Use a "
+    "built-in model, or refit this one on resamples of the rows or clusters and take the spread "
+    "of the estimates."
+)
 
 R = TypeVar("R", bound=ProfileResults, default=ProfileResults)
 F = TypeVar("F", bound=ProfileFit)
@@ -59,6 +64,8 @@ class ProfileModel(DataModel, Generic[R]):
         default is the class attribute of that name, 1/3 unless a subclass changes it.
     missing : {"none", "raise", "drop"}
         Whether a missing value is an error, or drops its row.
+    weights, groups : None
+        Refused: the engine sees only the sum over the rows. The built-in models take both.
 
     References
     ----------
@@ -94,7 +101,12 @@ class ProfileModel(DataModel, Generic[R]):
         param_names: Sequence[str] | None = None,
         nuisance_rate: Rate | None = None,
         missing: Missing = "none",
+        weights: None = None,
+        groups: None = None,
     ) -> None:
+        for name, given in {"weights": weights, "groups": groups}.items():
+            if given is not None:
+                raise UnsupportedError(f"{name} {_NEEDS_ROWS}")
         if endog is None:
             raise InputError("endog must have a row per observation; got None.")
         dataset = gather({"endog": endog, "exog": exog}, missing=missing)
@@ -113,13 +125,16 @@ class ProfileModel(DataModel, Generic[R]):
     def nobs(self) -> int:
         """The number of rows in use."""
         self._require_data("The model's nobs")
-        return len(self.endog)
+        return self._count_rows()
 
     @nobs.setter
     def nobs(self, value: int) -> None:
         # Subclasses in statsmodels' style assign it.
         if value != self.nobs:
             raise InputError(f"nobs is the number of rows of endog, {self.nobs}; got {value!r}.")
+
+    def _count_rows(self) -> int:
+        return len(self.endog)
 
     def profile_loglike(self, params: Array) -> float:
         """Return the profile log-likelihood; NaN or −∞ where `params` is not allowed."""
@@ -180,6 +195,7 @@ class ProfileModel(DataModel, Generic[R]):
         points: int | None = None,
         differences: Literal["central", "forward"] = "central",
         start_params: ArrayLike | None = None,
+        cov_type: options.CovType | None = None,
         maxiter: int = newton.MAXITER,
         tol: float = newton.TOL,
         rng: Rng = None,
@@ -216,6 +232,10 @@ class ProfileModel(DataModel, Generic[R]):
             standard errors never rest on them.
         start_params : array_like, optional
             Start values, under statsmodels' name.
+        cov_type : {"efficient", "jackknife"}, optional
+            The inverse profile information, which trusts the model; or, in the built-in models,
+            leaving out each row or cluster, with t and F laws. By default the jackknife if the
+            model has `groups` or `weights`.
         maxiter : int
             The most steps that `steps=None` may take.
         tol : float
@@ -253,6 +273,7 @@ class ProfileModel(DataModel, Generic[R]):
         central = checks.choice("differences", differences, ["central", "forward"]) == "central"
         maxiter, tol = checks.count("maxiter", maxiter), checks.number("tol", tol)
         runner = Runner(checks.jobs(n_jobs), checks.flag("progress", progress))
+        jackknifed = self._uses_jackknife(cov_type)
         model = self._with_names(start, bounds)
         rate = rates.fraction("initial_rate", initial_rate)
         nuisance_rate = rates.fraction("nuisance_rate", self.nuisance_rate)
@@ -264,9 +285,19 @@ class ProfileModel(DataModel, Generic[R]):
             count = options.step_count(steps, required)
             plan = fitting.Plan(count, construction, rate, nuisance_rate, central, maxiter, tol)
             search = options.Search(start, bounds, points, rate, checks.generator(rng), runner)
-            first, doubts = search.run(profile, model._param_names, bool(model._separation))
+            first, doubts = search.run(profile, model, bool(model._separation))
             record = model._reported(fitting.fit(profile, first, plan, model._separation), doubts)
+            if jackknifed:
+                record = model._jackknifed(record)
         return cast(R, wrapped(self._results_class(model, record)))
+
+    def _uses_jackknife(self, cov_type: str | None) -> bool:
+        if options.cov_type(cov_type) == "jackknife":
+            raise UnsupportedError(f"cov_type='jackknife' {_NEEDS_ROWS}")
+        return False
+
+    def _jackknifed(self, record: F) -> F:
+        raise NotImplementedError
 
     def _reported(self, record: F, doubts: Sequence[str] = ()) -> F:
         """Warn of a fit's problems and of doubts about the model, and keep all for the summary."""

@@ -3,17 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, listing
 from pelmodels.inputs import checks
+from pelmodels.inputs.model import DataModel
 from pelmodels.parallel import Runner
 from pelmodels.semiparametric.engine import derivatives, starts
 from pelmodels.semiparametric.profiles.base import Profile
 
+CovType: TypeAlias = Literal["efficient", "jackknife"]
 # Theory never asks for more than a few dozen.
 _MAX_STEPS = 10_000
 
@@ -30,13 +32,17 @@ class Search:
     runner: Runner
 
     def run(
-        self, profile: Profile, names: list[str], peakless: bool
+        self, profile: Profile, model: DataModel, peakless: bool
     ) -> tuple[starts.Start, list[str]]:
         """Return the start, and a doubt if it lies on the edge of its box."""
-        box = None if self.bounds is None else _box(self.bounds, names)
+        names = model._param_names
+        box = None if self.bounds is None else _box(self.bounds, model)
         points = None if self.points is None else checks.count("points", self.points, least=2)
         if not isinstance(self.start, str):
-            return _given_start(profile, checks.parameter_vector("start", self.start, names)), []
+            return _given_start(
+                profile,
+                checks.parameter_vector("start", _by_column("start", self.start, model), names),
+            ), []
         kind, cube = checks.choice("start", self.start, ["grid", "random"]), None
         if kind == "random" or box is not None or points is not None:
             cube = starts.candidates(kind, len(names), profile.nobs, self.rate, points, self.rng)
@@ -95,11 +101,19 @@ def step_count(steps: Any, required: int) -> int | None:
     )
 
 
-def _box(bounds: Any, names: list[str]) -> Array:
-    pairs = bounds
-    if isinstance(bounds, Mapping):
-        checks.positions("bounds", list(bounds), names)
-        pairs = [bounds.get(name) for name in names]
+def _by_column(argument: str, given: Any, model: DataModel) -> Any:
+    """Spell out a mapping whose keys may be terms; a column's own entry beats its term's."""
+    if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
+        return given
+    places = {key: model._positions(argument, key) for key in given}
+    widest_first = sorted(given, key=lambda key: -len(places[key]))
+    return {model._param_names[k]: given[key] for key in widest_first for k in places[key]}
+
+
+def _box(bounds: Any, model: DataModel) -> Array:
+    names, pairs = model._param_names, _by_column("bounds", bounds, model)
+    if isinstance(pairs, Mapping):
+        pairs = [pairs.get(name) for name in names]
     try:
         box = np.array(pairs, dtype=float)
     except (TypeError, ValueError):
@@ -114,6 +128,10 @@ def _box(bounds: Any, names: list[str]) -> Array:
     return box
 
 
+def cov_type(given: str | None) -> str | None:
+    return None if given is None else checks.choice("cov_type", given, get_args(CovType))
+
+
 def penalty_levels(alpha: Any) -> Array:
     given = [alpha] if np.ndim(alpha) == 0 else list(alpha)
     if not given:
@@ -121,15 +139,14 @@ def penalty_levels(alpha: Any) -> Array:
     return np.unique([checks.number("alpha", level, inclusive=True) for level in given])[::-1]
 
 
-def penalty_weights(weights: Any, names: list[str]) -> Array:
+def penalty_weights(weights: Any, model: DataModel) -> Array:
+    names = model._param_names
     if weights is None:
         return np.ones(len(names))
     if hasattr(weights, "keys"):
-        given = dict(weights.items())
-        weights = [1.0] * len(names)
-        places = checks.positions("penalty_weights", list(given), names)
-        for place, weight in zip(places, given.values(), strict=True):
-            weights[place] = weight
+        given, weights = dict(weights.items()), np.ones(len(names), dtype=object)
+        for name, weight in given.items():
+            weights[model._positions("penalty_weights", [name])] = weight
     vector = checks.parameter_vector("penalty_weights", weights, names)
     if (vector < 0).any():
         raise InputError(f"penalty_weights must not be negative; got {vector.min():g}.")

@@ -17,13 +17,14 @@ from pelmodels.reporting.tables import format_number
 from pelmodels.results.base import wrapped
 from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric import options
-from pelmodels.semiparametric.builtin import BuiltinModel, SmoothResults, concurvity, labelled
-from pelmodels.semiparametric.engine import lasso
+from pelmodels.semiparametric.builtin import labelled
+from pelmodels.semiparametric.engine import jackknife, lasso
 from pelmodels.semiparametric.engine.rates import HALF, required_steps, spline_nuisance_rate
 from pelmodels.semiparametric.engine.ratio import Ratio
 from pelmodels.semiparametric.engine.record import ProfileFit, SparseFit
 from pelmodels.semiparametric.profiles.base import whiten
 from pelmodels.semiparametric.profiles.partial_spline import SplineCurve, SplineProfile
+from pelmodels.semiparametric.smooth import FittedSpline, SmoothModel, SmoothResults
 
 Criterion: TypeAlias = Literal["bic", "abic", "ebic", "aic"]
 # From interpolation to a straight line, in double precision.
@@ -65,15 +66,27 @@ class PartialSplineResults(SmoothResults):
         """Return predicted means with standard errors; the arguments are those of `predict`.
 
         The errors are Wahba's, as in mgcv. They allow for the bias of smoothing, so the
-        intervals hold their level on average over z rather than at each point.
+        intervals hold their level on average over z rather than at each point. The jackknife
+        replaces their sampling part, and keeps that allowance.
         """
         matrix, points, index = self.model._new_rows(exog, transform, "smooth", smooth)
+        self._check_level(self._support)
         with numerics():
             splines = self._curve.splines(points)
             rough = matrix - splines[:, 1:]
+            mean = splines[:, 0] + rough @ self.params
+            if self._record.errors is not None:
+                errors, df = self._band_spline.spread(matrix, points)
+                return Prediction(mean, errors, index, df=df)
             variance = ((rough[:, self._support] @ self._cov_root) ** 2).sum(axis=1)
-            variance += self._curve.variance(points)
-            return Prediction(splines[:, 0] + rough @ self.params, np.sqrt(variance), index)
+            return Prediction(mean, np.sqrt(variance + self._curve.variance(points)), index)
+
+    @cached_property
+    def _band_spline(self) -> FittedSpline:
+        if (errors := self._record.errors) is None:
+            regression = self.model._profile.regression(self._record.point)
+            errors = jackknife.plain_errors(regression, self._cov_root, self.df_resid)
+        return FittedSpline(self._curve, errors, self._support)
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [
@@ -82,8 +95,8 @@ class PartialSplineResults(SmoothResults):
             ("Error variance:", format_number(self.sigma2)),
         ]
 
-    def _axis_labels(self) -> tuple[str, str]:
-        return self.model._label("smooth"), "Smooth term η"
+    def _curve_label(self) -> str:
+        return "Smooth term η"
 
 
 class SparseSplineResults(PartialSplineResults):
@@ -119,12 +132,19 @@ class SparseSplineResults(PartialSplineResults):
         self.model._require_data("Likelihood-ratio inference")
         return lasso.PenalizedRatio.of(self.model._profile, self._record)
 
+    def _information_root(self) -> Array:
+        return self._record.information_root
+
     def refit(self) -> "SparseSplineResults":
         """Return the fit on the selected regressors, without their penalty, at this smoothing."""
         self.model._require_data("Refitting")
         weights = np.ones(len(self.params))
         weights[self._support] = 0.0
-        record = self.model._sparse_fit(weights, 0.0, np.array([lasso.HUGE]), self.criterion)
+        levels, ones = np.array([lasso.HUGE]), np.ones(len(weights))
+        with numerics():
+            record = self.model._sparse_fit(weights, 0.0, levels, self.criterion, ones)
+            if self.cov_type == "jackknife":
+                record = self.model._jackknifed(record)
         path, notes = record.path | {"alpha": np.zeros(1)}, self._record.notes
         record = replace(record, penalty="none (refit)", alpha=0.0, path=path, notes=notes)
         return wrapped(SparseSplineResults(self.model, record))
@@ -154,16 +174,16 @@ class SparseSplineResults(PartialSplineResults):
 
     def _remarks(self) -> list[str]:
         hidden = len(self.params) - len(self._shown())
-        notes = [*self._record.notes, "Standard errors and intervals take the selection as given."]
+        notes = [*self._notes(), "Standard errors and intervals take the selection as given."]
         return notes + [f"{hidden} coefficients are zero and not shown."] * bool(hidden)
 
 
-class PartialSplineModel(BuiltinModel[PartialSplineResults]):
+class PartialSplineModel(SmoothModel[PartialSplineResults]):
     """The partially linear model y = x′θ + η(z) + ε, with a cubic smoothing spline for η.
 
     The fit minimises Σ (y − x′θ − η(z))² + n λ² ∫ η″², with z rescaled to [0, 1] (Cheng's
     Example 4). Time and memory are proportional to the number of rows. Inference assumes
-    independent errors of one variance.
+    independent errors of one variance, unless it is by the jackknife.
 
     Parameters
     ----------
@@ -176,6 +196,11 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
         z; ties are allowed. With a formula, also a column's name.
     smoothing : float, optional
         λ. By default it minimises the generalized cross-validation score of the whole fit.
+    weights : array_like, optional
+        Sampling or precision weights, in any unit. They multiply a row's log-likelihood; a row
+        with a weight of zero is left out.
+    groups : array_like, optional
+        Cluster labels, in one column or two. They change the errors, not the estimates.
     missing : {"none", "raise", "drop"}
         Whether a missing value is an error, or drops its row.
 
@@ -191,12 +216,8 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
     """
 
     nuisance_rate = spline_nuisance_rate(Fraction(2, 5))
-    _row_options = ("smooth",)
     _results_class = PartialSplineResults
-    _construction = "analytic"
-    _absorber = "the smooth function takes the place of"
     _schema: ClassVar[dict[str, str]] = {"smoothing": "smoothing"}
-    smooth: Array
 
     def __init__(
         self,
@@ -205,6 +226,8 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
         *,
         smooth: ArrayLike,
         smoothing: float | None = None,
+        weights: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         missing: Missing = "none",
     ) -> None:
         self.smoothing = None if smoothing is None else checks.number("smoothing", smoothing)
@@ -213,22 +236,24 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
                 f"smoothing must lie between {_LEAST_SMOOTHING:g} and {_MOST_SMOOTHING:g}, which "
                 f"already gives a straight line; got {smoothing!r}."
             )
-        super().__init__(self._gather(endog, exog, missing, smooth=smooth))
-        if (distinct := len(np.unique(self.smooth))) < 3:
+        super().__init__(self._gather(endog, exog, missing, weights, groups, smooth=smooth))
+        x, z = self._used("exog", "smooth")
+        if (distinct := len(np.unique(z))) < 3:
             raise InputError(
                 f"smooth ({self._label('smooth')!r}) must take at least 3 values; got {distinct}."
             )
-        self._require_identified_beside(self.smooth)
-        self._require_residual(np.column_stack([np.ones(self.nobs), self.smooth, self.exog]))
+        self._require_identified_beside_line()
+        self._require_residual(np.column_stack([np.ones(self.nobs), z, x]))
 
     @cached_property
     def _profile(self) -> SplineProfile:
         length = None if self.smoothing is None else np.sqrt(self.smoothing)
-        profile = SplineProfile(self.endog, self.exog, self.smooth, length)
+        endog, exog, smooth = self._used("endog", "exog", "smooth")
+        profile = SplineProfile(endog, exog, smooth, self._sample.weights, length)
         gram = profile.fit.gram
         if not (
             profile.df_resid > 0.5
-            and profile.scale > 1e-24 * self.endog.var()
+            and profile.scale > 1e-24 * endog.var()
             and np.isfinite(gram).all()
             and np.linalg.eigvalsh(gram)[0] > 1e-9 * self.nobs
         ):
@@ -240,8 +265,8 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
         return profile
 
     def _doubts(self) -> list[str]:
-        design, _ = whiten(np.column_stack([self.smooth, self.exog]), None)
-        return concurvity(design[:, 1:], self.smooth, self._label("smooth"))
+        design, _ = whiten(np.column_stack(self._used("smooth", "exog")), None)
+        return self._concurvity(design[:, 1:])
 
     def _predict(
         self,
@@ -264,6 +289,7 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
         criterion: Criterion | None = None,
         gamma: float = 1.0,
         penalty_weights: ArrayLike | None = None,
+        cov_type: options.CovType | None = None,
     ) -> SparseSplineResults:
         """Select regressors by the adaptive lasso, on top of the roughness penalty.
 
@@ -284,7 +310,10 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
         gamma : float
             γ > 0, for the adaptive lasso.
         penalty_weights : dict or array_like, optional
-            wₖ, by name or position; 1 by default, and 0 leaves a coefficient unpenalized.
+            wₖ, by name, term or position; 1 by default, and 0 leaves a coefficient unpenalized.
+        cov_type : {"efficient", "jackknife"}, optional
+            As for `fit`. With the jackknife, the penalty and the criterion measure each coefficient
+            by its jackknife error, so that clusters do not make noise look like an effect.
 
         Returns
         -------
@@ -296,14 +325,30 @@ class PartialSplineModel(BuiltinModel[PartialSplineResults]):
         )
         adaptive = checks.choice("penalty", penalty, ["adaptive_lasso", "lasso"]) != "lasso"
         gamma = adaptive * checks.number("gamma", gamma)
-        weights = options.penalty_weights(penalty_weights, self._param_names)
+        weights = options.penalty_weights(penalty_weights, self)
         levels = None if alpha is None else options.penalty_levels(alpha)
-        record = self._reported(self._sparse_fit(weights, gamma, levels, rule))
+        jackknifed, inflation = self._uses_jackknife(cov_type), np.ones(len(weights))
+        with numerics(self.exog.size):
+            if jackknifed:
+                profile, frame = self._profile, self._profile.inverse_root()
+                errors = self._errors(profile, 0 * inflation, frame, np.arange(len(frame)), False)
+                cov_root = profile.coordinates.basis @ frame
+                inflation = lasso.variance_inflation(cov_root, errors, rule, self.nobs)
+            record = self._reported(self._sparse_fit(weights, gamma, levels, rule, inflation))
+            record = self._jackknifed(record) if jackknifed else record
         return wrapped(SparseSplineResults(self, record))
 
     def _sparse_fit(
-        self, weights: Array, gamma: float, levels: Array | None, rule: str
+        self, weights: Array, gamma: float, levels: Array | None, rule: str, inflation: Array
     ) -> SparseFit:
         theory = required_steps(HALF, self.nuisance_rate, "analytic")
-        with numerics(self.exog.size):
-            return lasso.fit(self._profile, theory, weights, gamma, levels, rule)
+        return lasso.fit(self._profile, theory, weights, gamma, levels, rule, inflation)
+
+    def _fit_errors(self, record: ProfileFit, with_curve: bool) -> jackknife.Errors:
+        if not isinstance(record, SparseFit):
+            return super()._fit_errors(record, with_curve)
+        # Units leave the fit on the selected regressors, without their penalty.
+        profile = self._profile
+        frame = profile.coordinates.inverse[:, record.support] @ record.information_root
+        refitted = record.point + frame @ (profile.score(record.point) @ frame)
+        return self._errors(profile, refitted, frame, record.support, with_curve)

@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,3 +158,11 @@ def test_other_terms_may_have_the_covariates_name_within_theirs():
     data = frame().assign(size=lambda d: d.b, **{"z score": lambda d: d.t})
     model = build("case_control", data, "size + np.log(Q('z score'))")
     assert model.mismeasured == "z" and model.nobs == 200
+
+
+def test_a_binary_covariate_is_drawn_as_shares():
+    res = build("case_control", frame().assign(z=lambda d: np.sign(d.z))).fit()
+    ax = res.plot_nuisance().axes[0]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["-1", "1"]
+    assert_allclose([bar.get_height() for bar in ax.patches], res.covariate_distribution)
+    plt.close(ax.figure)

@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +106,13 @@ def test_data_without_information_are_refused():
         build("current_status", frame().assign(event=lambda d: d.t > 1))
     with pytest.raises(IdentificationError, match="both 0 and 1"):
         build("current_status", frame().assign(event=0))
+
+
+def test_the_plot_is_for_a_typical_subject_if_the_baseline_is_far_from_the_data():
+    data = frame().assign(b=lambda d: d.b + 60)
+    res = build("current_status", data).fit()
+    ax = res.plot_nuisance([0.5, 1.0]).axes[0]
+    typical = res.predict(data[["a", "b"]].median().to_frame().T, time=1.0, which="cumhaz")
+    assert ax.lines[0].get_ydata()[1] == pytest.approx(typical[0], rel=0.1)
+    assert "median" in ax.get_ylabel()
+    plt.close(ax.figure)

@@ -7,9 +7,12 @@ Coefficients are in units that give the information a unit diagonal. The objecti
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pelmodels._types import Array
+from pelmodels.inference.calibration import t_cutoff
 from pelmodels.selection.criteria import complexity
+from pelmodels.semiparametric.engine.jackknife import Errors
 from pelmodels.semiparametric.engine.rates import RequiredSteps
 from pelmodels.semiparametric.engine.ratio import Fall, Ratio
 from pelmodels.semiparametric.engine.record import SparseFit
@@ -76,6 +79,19 @@ def _standardized(profile: SplineProfile) -> tuple[Array, Array, Array]:
     return information * np.outer(units, units), profile.coordinates.origin / units, units
 
 
+def variance_inflation(cov_root: Array, errors: Errors, criterion: str, nobs: int) -> Array:
+    """Return each jackknife variance over the information's, and more if it is itself uncertain.
+
+    Then the criterion keeps a term of pure noise as seldom as it does among independent rows.
+    """
+    assert errors.freedom is not None
+    price = complexity(criterion, 1, nobs, len(cov_root))
+    cutoffs = t_cutoff(special.chdtrc(1, price), errors.freedom.df)
+    ratios = (errors.cov_root**2).sum(axis=1) / (cov_root**2).sum(axis=1)
+    # A term that one cluster alone determines could be that cluster's own noise.
+    return np.nan_to_num(ratios * cutoffs**2 / price, nan=nobs)
+
+
 def fit(
     profile: SplineProfile,
     theory: RequiredSteps,
@@ -83,22 +99,30 @@ def fit(
     gamma: float,
     levels: Array | None,
     criterion: str,
+    inflation: Array,
 ) -> SparseFit:
-    """Solve at each level, and keep the one that the criterion prefers."""
+    """Solve at each level, and keep the one that the criterion prefers.
+
+    A coefficient whose variance is `inflation` times what the information says must have a squared
+    z that many times as large, to enter the path and to pay its price in the criterion.
+    """
     (hessian, full, units), nobs = _standardized(profile), profile.nobs
     sizes = np.maximum(np.abs(full) / np.sqrt(nobs), 1e-12)
+    weights = weights * inflation ** ((1 + gamma) / 2)
     weights = np.where(weights > 0, np.minimum(weights / sizes**gamma, HUGE), 0.0)
     problem = Lasso(hessian, full, np.sqrt(nobs) * weights)
     levels = problem.levels() if levels is None else levels
     solutions, solved = problem.path(levels)
     deviances = np.array([problem.deviance(solution) for solution in solutions])
-    df = ((solutions != 0) | (weights == 0)).sum(axis=1)
+    kept = (solutions != 0) | (weights == 0)
+    df = kept.sum(axis=1)
     height = profile.value(np.zeros(len(full)))
     llf = height - deviances / 2
     added = np.array([complexity(criterion, count, nobs, len(full)) for count in df])
+    added *= kept @ inflation / np.maximum(df, 1)
     best = int(np.argmin(deviances + added))
 
-    support = np.flatnonzero((solutions[best] != 0) | (weights == 0))
+    support = np.flatnonzero(kept[best])
     factor = linalg.firm_cholesky(hessian[np.ix_(support, support)])
     frame = linalg.half_solve(factor, np.eye(len(support)), transpose=True)
     params = solutions[best] * units

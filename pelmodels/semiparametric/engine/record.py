@@ -5,12 +5,13 @@ from fractions import Fraction
 
 from pelmodels._types import Array
 from pelmodels.results.record import Estimates
+from pelmodels.semiparametric.engine.jackknife import Errors
 from pelmodels.semiparametric.profiles.base import Curve
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ProfileFit(Estimates, kind="profile_fit"):
-    """`point` and `frame` are the estimate and its covariance's root in working coordinates."""
+    """`point` and `frame`, a root of the inverse information, are in working coordinates."""
 
     point: Array
     frame: Array
@@ -23,6 +24,10 @@ class ProfileFit(Estimates, kind="profile_fit"):
     start: str
     distance: float
     curve: Curve | None
+    # The jackknife's, if that is the `cov_type` and the fit has a peak.
+    errors: Errors | None = None
+    cov_type: str = "efficient"
+    n_groups: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,3 +41,8 @@ class SparseFit(ProfileFit, kind="sparse_profile_fit"):
     path_params: Array
     units: Array
     thresholds: Array
+
+    @property
+    def information_root(self) -> Array:
+        """A root of the inverse information of the selected coefficients."""
+        return self.units[self.support, None] * self.frame

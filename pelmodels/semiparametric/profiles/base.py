@@ -5,18 +5,22 @@ origins. A *frame* is a matrix whose columns are steps of about one standard err
 difference, grid spacing and tolerance is measured in it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from pelmodels._types import Array
+from pelmodels._types import ALL, Array, Index
 from pelmodels.results.record import Record
 
 # The relative error of a long sum, with room to spare.
 _SUM_ROUNDING = 1e-13
 # Keeps sums of exponentials, and their ratios, inside double precision.
 LARGEST_EXPONENT = 300.0
+# The step of a central difference in standardized coefficients, which is then right to 1e-9.
+_DIFFERENCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,50 @@ class Curve(Record, kind="curve"):
         raise NotImplementedError
 
 
+class LinearSmoother(NamedTuple):
+    """How the nuisance function of `z` follows the working response, with about `df` degrees.
+
+    `apply(columns, points)` smooths each column, and evaluates it at the rows and at the points.
+    """
+
+    z: Array
+    df: float
+    apply: Callable[[Array, Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class WorkingRegression:
+    """The weighted regression that a fit is, to first order, for the rows that inform it.
+
+    Attributes
+    ----------
+    design, resid, weights : ndarray
+        The coefficients are those of a point, and the residuals are in units of `scale`.
+    scores : ndarray, optional
+        Each row's exact effect on the profile's gradient, where second-order terms matter.
+    smooths_twice : bool
+        Whether the fit minimises the squares of the smoothed residuals, as a kernel's profile
+        does. A penalized or nonparametric maximum likelihood smooths them once.
+    has_information : bool
+        Whether the regression's own information matrix is that of the profile.
+    """
+
+    design: Array
+    resid: Array
+    weights: Array
+    smoother: LinearSmoother | None = None
+    rows: Index = field(default_factory=lambda: ALL)
+    scale: float = 1.0
+    scores: Array | None = None
+    smooths_twice: bool = False
+    has_information: bool = False
+
+
 class Profile:
-    """A function to maximise. Outside its domain the value is −∞."""
+    """A function to maximise. Outside its domain the value is −∞.
+
+    Where rows have weights, these are positive and their mean is 1.
+    """
 
     has_score = has_hessian = False
     # Whether −∞ marks the end of the domain, rather than a failure to compute the value.
@@ -74,6 +120,10 @@ class Profile:
         """Return the nuisance function that goes with a point, if the profile knows it."""
         return None
 
+    def regression(self, point: Array) -> WorkingRegression:
+        """Return the working regression at a point."""
+        raise NotImplementedError
+
     def pilot(self) -> Array:
         """Return the centre of the default box."""
         return np.zeros(len(self.coordinates.origin))
@@ -85,6 +135,14 @@ class Profile:
     def rounding(self, value: float) -> float:
         """Return the change in a value that rounding alone may cause."""
         return _SUM_ROUNDING * (abs(value) + self.nobs)
+
+
+def row_slopes(values: Callable[[Array], Array], point: Array, directions: Array) -> Array:
+    """Return the derivative of a value per row, with a column for each direction."""
+    steps = _DIFFERENCE * directions
+    return np.column_stack([values(point + s) - values(point - s) for s in steps]) / (
+        2 * _DIFFERENCE
+    )
 
 
 def finite_or_lowest(value: float) -> float:

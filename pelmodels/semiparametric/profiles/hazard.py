@@ -7,10 +7,21 @@ from scipy import optimize
 
 from pelmodels._types import Array
 from pelmodels.semiparametric.profiles import base
-from pelmodels.semiparametric.profiles.base import Curve, Profile, finite_or_lowest, whiten
+from pelmodels.semiparametric.profiles.base import (
+    Curve,
+    LinearSmoother,
+    Profile,
+    WorkingRegression,
+    finite_or_lowest,
+    whiten,
+)
 
 # Newton's method for log Λ takes about ten steps; none may be long enough to overflow.
 _MAXITER, _LONGEST_STEP, _HALVINGS = 200, 5.0, 30
+# A smaller rise of log Λ is rounding.
+_LEAST_JUMP = 1e-9
+# Beyond these cumulative hazards, a row's information is lost in rounding.
+_INFORMATIVE = 1e-12, 30.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +77,7 @@ class HazardProfile(Profile):
 
     has_score = True
 
-    def __init__(self, event: Array, exog: Array, time: Array) -> None:
+    def __init__(self, event: Array, exog: Array, time: Array, weights: Array) -> None:
         self.nobs, self._event, self._time = len(event), event, time
         rows, blocks, self.starts = pool_rows(time, event)
         _, self.coordinates = whiten(exog[rows], None)
@@ -76,7 +87,9 @@ class HazardProfile(Profile):
         failed = event[rows]
         self._events, self._survivors = design[failed], design[~failed]
         self._event_blocks, self._survivor_blocks = blocks[failed], blocks[~failed]
-        self._counts = np.bincount(self._event_blocks)
+        self._rows = np.append(rows[failed], rows[~failed])
+        self._event_weights, self._survivor_weights = weights[rows[failed]], weights[rows[~failed]]
+        self._counts = np.bincount(self._event_blocks, self._event_weights)
 
     def _indexes(self, point: Array) -> tuple[Array, Array]:
         events, survivors = (
@@ -93,22 +106,27 @@ class HazardProfile(Profile):
         """
         if not np.isfinite(point).all():
             return np.full(len(self.starts), np.nan), -np.inf
-        blocks = self._event_blocks
+        blocks, counts = self._event_blocks, self._event_weights
         index, survivors = self._indexes(point)
         risk = np.exp(index)
-        exposure = np.bincount(self._survivor_blocks, np.exp(survivors))
+        exposure = np.bincount(self._survivor_blocks, self._survivor_weights * np.exp(survivors))
 
         def evaluate(level: Array) -> tuple[float, Array, Array, Array]:
             hazard = np.exp(level)
             mu = np.minimum(hazard[blocks] * risk, 700.0)
             chance = -np.expm1(-mu)
-            return np.log(chance).sum() - hazard @ exposure, mu, chance, hazard * exposure
+            return (
+                (counts * np.log(chance)).sum() - hazard @ exposure,
+                mu,
+                chance,
+                hazard * exposure,
+            )
 
         odds = optimize.isotonic_regression(self._counts / exposure, weights=exposure).x
         level = np.log(odds)
         value, mu, chance, expected = evaluate(level)
         for _ in range(_MAXITER):
-            slope = mu * np.exp(-mu) / chance
+            slope = counts * mu * np.exp(-mu) / chance
             gradient = np.bincount(blocks, slope) - expected
             weights = np.bincount(blocks, slope * np.maximum(mu / chance - 1, 0)) + expected + 1e-14
             target = optimize.isotonic_regression(level + gradient / weights, weights=weights).x
@@ -135,15 +153,33 @@ class HazardProfile(Profile):
         level, _ = self.log_hazard(point)
         events, survivors = self._indexes(point)
         mu = np.exp(level[self._event_blocks] + events)
-        expected = np.exp(level[self._survivor_blocks] + survivors)
-        return mu / np.expm1(mu) @ self._events - expected @ self._survivors
+        expected = self._survivor_weights * np.exp(level[self._survivor_blocks] + survivors)
+        return self._event_weights * mu / np.expm1(mu) @ self._events - expected @ self._survivors
+
+    def regression(self, point: Array) -> WorkingRegression:
+        """The complementary log-log regression with an intercept for each step of Λ."""
+        level, _ = self.log_hazard(point)
+        blocks = np.append(self._event_blocks, self._survivor_blocks)
+        steps = np.cumsum(np.append(0, np.diff(level) > _LEAST_JUMP))[blocks]
+        mu = np.clip(np.exp(level[blocks] + np.concatenate(self._indexes(point))), *_INFORMATIVE)
+        weights = np.append(self._event_weights, self._survivor_weights) * mu**2 / np.expm1(mu)
+        resid = np.where(self._event[self._rows], 1.0, -np.expm1(mu)) / mu
+
+        def step_means(columns: Array, points: Array) -> tuple[Array, Array]:
+            sums = np.column_stack([np.bincount(steps, weights * column) for column in columns.T])
+            means = sums / np.bincount(steps, weights)[:, None]
+            return means[steps], means[points.astype(int)]
+
+        smoother = LinearSmoother(steps, steps.max() + 1, step_means)
+        design = np.vstack([self._events, self._survivors])
+        return WorkingRegression(design, resid, weights, smoother, self._rows)
 
     def curve(self, point: Array) -> HazardCurve:
         knots, levels, time = self.starts, self.log_hazard(point)[0], self._time
         later = time[time > time[~self._event].max()]
         if later.size:
             knots, levels = np.append(knots, later.min()), np.append(levels, np.inf)
-        jumps = np.append(True, np.diff(levels) > 1e-9)
+        jumps = np.append(True, np.diff(levels) > _LEAST_JUMP)
         return HazardCurve(
             range=np.array([time.min(), time.max()]),
             knots=knots[jumps],

@@ -21,6 +21,8 @@ from pelmodels.semiparametric.profiles.base import (
     Coordinates,
     Curve,
     Profile,
+    WorkingRegression,
+    row_slopes,
     whiten,
 )
 from pelmodels.solvers import linalg
@@ -106,6 +108,12 @@ def _normalise(logs: Array, factors: Array | float = 1.0) -> tuple[Array, Array]
     return (top + np.log(sums))[:, 0], shares
 
 
+def _distinct(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct rows, the weight of each, and which of them each row is."""
+    distinct, place = np.unique(rows, axis=0, return_inverse=True)
+    return distinct, np.bincount(place.ravel(), weights), place.ravel()
+
+
 def support_points(z: Array, reach: Array, spacing: float, most: int) -> tuple[Array, Array]:
     """Return the support of G, and the point to which each validated value of z belongs.
 
@@ -137,6 +145,7 @@ class MixtureProfile(Profile):
         case: Array,
         exog: Array,
         surrogate: Array,
+        weights: Array,
         places: tuple[int, int],
         binary: bool,
         differential: bool,
@@ -164,17 +173,20 @@ class MixtureProfile(Profile):
         error = max(np.std(z - calibrated[known]), 1e-3)
         reach = np.array([calibrated.min() - 2 * error, calibrated.max() + 2 * error])
         self.support, cell = support_points(z, reach, error / 2, most)
-        self._occupancy = np.bincount(cell, minlength=len(self.support)).astype(float)
+        self._occupancy = np.bincount(cell, weights[known], len(self.support))
         spare = self._occupancy == 0
         self._occupancy[spare] = _SPARE_WEIGHT / max(spare.sum(), 1)
-        self._tilt_totals = self.support[cell] @ design[known][:, self._others]
+        self._tilt_totals = weights[known] * self.support[cell] @ design[known][:, self._others]
 
         data = np.column_stack([case, surrogate, design])
-        validated, counts = np.unique(np.column_stack([data[known], z]), axis=0, return_counts=True)
+        validated, counts, first = _distinct(np.column_stack([data[known], z]), weights[known])
         self._validated = self._rows(validated[:, :-1], counts, validated[:, -1:])
-        self._reduced = np.unique(data[~known], axis=0, return_counts=True)
+        reduced, counts, second = _distinct(data[~known], weights[~known])
+        self._reduced, self._place = (reduced, counts), np.empty(self.nobs, dtype=int)
+        self._place[known], self._place[~known] = first, len(validated) + second
+        self._weights, self._known, self._cell = weights, known, cell
         # The spare weight counts as rows at the mean of the other regressors.
-        tilts, counts = np.unique(design[:, self._others], axis=0, return_counts=True)
+        tilts, counts, self._tilt_place = _distinct(design[:, self._others], weights)
         self._tilts = np.vstack([tilts, np.zeros(len(self._others))])
         self._tilt_counts = np.append(counts, _SPARE_WEIGHT * spare.any())
         # One mass is held fixed, since only their ratios matter.
@@ -225,8 +237,11 @@ class MixtureProfile(Profile):
         tilt = np.zeros(len(self._others))
         return np.concatenate([logit, error * self._groups, tilt, np.log(self._occupancy)])
 
-    def _add_rows(self, total: Expansion, rows: Rows, full: Array, summed: bool) -> None:
-        """Add some rows' terms. Over z, scores average and their variance adds to the Hessian."""
+    def _add_rows(self, total: Expansion, rows: Rows, full: Array, summed: bool) -> Array:
+        """Add some rows' terms, and return their values.
+
+        Over z, scores average and their variance adds to the Hessian.
+        """
         finite, z = self._finite, rows.z
         predictors = rows.loadings @ full[:finite]
         chance, residual = _bernoulli(rows.case, predictors[:, :2], z)
@@ -286,6 +301,7 @@ class MixtureProfile(Profile):
             for term, (f, k) in enumerate(zip(kind, power, strict=True)):
                 total.hessian[:finite, finite:] += by_term[:, term].T @ weighted[f] * powers[:, k]
             self._add_masses(total, rows.counts, shares, 1.0)
+        return values + level
 
     def _add_masses(self, total: Expansion, counts: Array, shares: Array, sign: float) -> None:
         masses, roots = counts @ shares, shares * np.sqrt(counts)[:, None]
@@ -403,6 +419,27 @@ class MixtureProfile(Profile):
 
     def hessian(self, point: Array) -> Array:
         return self.solution(point)[1].hessian
+
+    def _row_values(self, full: Array) -> Array:
+        """Return the log-likelihood of each row."""
+        unused = Expansion(0.0, np.zeros(len(full)), np.zeros((len(full), len(full))))
+        parts = [self._add_rows(unused, self._validated, full, summed=False)]
+        parts += [self._add_rows(unused, rows, full, summed=True) for rows in self._chunks()]
+        tilts = self._tilts @ full[self._finite - len(self._others) : self._finite]
+        logs = full[self._finite :] + np.outer(tilts, self.support)
+        values = np.concatenate(parts)[self._place] - _normalise(logs)[0][self._tilt_place]
+        values[self._known] += logs[self._tilt_place[self._known], self._cell]
+        return values
+
+    def regression(self, point: Array) -> WorkingRegression:
+        """The regression of ones on the rows' scores, with the nuisance following β."""
+        full, _ = self.solution(point)
+        moves = np.eye(self._width, len(full))
+        solved = self._last[1]
+        assert solved is not None
+        moves[:, self._free] = solved[2].T
+        scores = row_slopes(self._row_values, full, moves)
+        return WorkingRegression(scores, np.ones(self.nobs), self._weights)
 
     def curve(self, point: Array) -> MixtureCurve:
         full, _ = self.solution(point)

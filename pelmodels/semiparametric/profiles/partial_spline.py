@@ -8,7 +8,14 @@ from scipy import optimize
 
 from pelmodels._types import Array
 from pelmodels.semiparametric.profiles import spline
-from pelmodels.semiparametric.profiles.base import Curve, Profile, finite_or_lowest, whiten
+from pelmodels.semiparametric.profiles.base import (
+    Curve,
+    LinearSmoother,
+    Profile,
+    WorkingRegression,
+    finite_or_lowest,
+    whiten,
+)
 from pelmodels.solvers import linalg
 
 # At this length the spline is a straight line to within 1e-5 degrees of freedom.
@@ -59,6 +66,7 @@ class Trial(NamedTuple):
     trace: float
     gram: Array
     coefficients: Array
+    resid: Array
     rss: float
     penalized_rss: float
     edf: float
@@ -69,12 +77,14 @@ class SplineProfile(Profile):
 
     has_score = has_hessian = True
 
-    def __init__(self, endog: Array, exog: Array, smooth: Array, length: float | None) -> None:
+    def __init__(
+        self, endog: Array, exog: Array, smooth: Array, weights: Array, length: float | None
+    ) -> None:
         self.nobs, self._range = len(endog), np.array([smooth.min(), smooth.max()])
         positions = (smooth - smooth.min()) / np.ptp(smooth)
-        self.knots, self._tie, self.counts = np.unique(
-            positions, return_inverse=True, return_counts=True
-        )
+        self._smooth, self._weights = smooth, weights
+        self.knots, self._tie = np.unique(positions, return_inverse=True)
+        self.counts = np.bincount(self._tie, weights)
         # The spline reproduces straight lines, so taking them out first only adds precision.
         columns, centred = np.column_stack([endog, exog]), positions - positions.mean()
         levels = columns.mean(axis=0)
@@ -86,8 +96,7 @@ class SplineProfile(Profile):
         least_squares = columns[:, 0] @ design / self.nobs
         self._linear_fit = least_squares
         self._columns = np.column_stack([columns[:, 0] - design @ least_squares, design])
-        sums = [np.bincount(self._tie, column) for column in self._columns.T]
-        self._means = np.column_stack(sums) / self.counts[:, None]
+        self._means = self._knot_means(self._columns)
 
         self.fit = self._cross_validate() if length is None else self._try(length)
         self.df_resid = self.nobs - self.fit.edf
@@ -98,18 +107,25 @@ class SplineProfile(Profile):
         self._height = -self.fit.penalized_rss / (2 * self.scale)
         self._height -= self.nobs / 2 * np.log(2 * np.pi * self.scale)
 
+    def _knot_means(self, columns: Array) -> Array:
+        sums = [np.bincount(self._tie, self._weights * column) for column in columns.T]
+        return np.column_stack(sums) / self.counts[:, None]
+
     def _try(self, length: float) -> Trial:
         values, slopes, trace = spline.smooth(self.knots, self.counts, self._means, length)
         rough = self._columns - values[self._tie]
-        cross = self._columns.T @ rough
+        weighted = rough * self._weights[:, None]
+        cross = self._columns.T @ weighted
         cross = (cross + cross.T) / 2
         factor = linalg.firm_cholesky(cross[1:, 1:])
         coefficients = linalg.solve(factor, cross[1:, 0])
         resid = rough[:, 0] - rough[:, 1:] @ coefficients
-        edf = trace + np.trace(linalg.solve(factor, rough[:, 1:].T @ rough[:, 1:]))
-        penalized = (self._columns[:, 0] - self._columns[:, 1:] @ coefficients) @ resid
-        gram, rss = cross[1:, 1:], resid @ resid
-        return Trial(length, values, slopes, trace, gram, coefficients, rss, penalized, edf)
+        edf = trace + np.trace(linalg.solve(factor, rough[:, 1:].T @ weighted[:, 1:]))
+        penalized = (self._columns[:, 0] - self._columns[:, 1:] @ coefficients) @ (
+            self._weights * resid
+        )
+        gram, rss = cross[1:, 1:], self._weights @ resid**2
+        return Trial(length, values, slopes, trace, gram, coefficients, resid, rss, penalized, edf)
 
     def _gcv(self, trial: Trial) -> float:
         """The logarithm of generalized cross-validation, up to a constant."""
@@ -158,6 +174,29 @@ class SplineProfile(Profile):
             scale=self.scale,
             df_resid=self.df_resid,
         )
+
+    def inverse_root(self) -> Array:
+        """Return the frame of the information."""
+        factor = linalg.firm_cholesky(self.fit.gram)
+        return linalg.half_solve(factor, np.eye(len(factor)), transpose=True)
+
+    def regression(self, point: Array) -> WorkingRegression:
+        design, deviation = self._columns[:, 1:], np.sqrt(self.scale)
+        rough = design - self.fit.values[self._tie, 1:]
+        return WorkingRegression(
+            design,
+            self.fit.resid / deviation - rough @ point,
+            self._weights,
+            LinearSmoother(self._smooth, self.fit.trace, self._smooth_columns),
+            scale=deviation,
+            has_information=True,
+        )
+
+    def _smooth_columns(self, columns: Array, points: Array) -> tuple[Array, Array]:
+        means = self._knot_means(columns)
+        values, slopes, _ = spline.smooth(self.knots, self.counts, means, self.fit.length)
+        positions = (points - self._range[0]) / np.ptp(self._range)
+        return values[self._tie], spline.interpolate(self.knots, values, slopes, positions)
 
     def value(self, point: Array) -> float:
         return finite_or_lowest(self._height - point @ self.fit.gram @ point / 2)

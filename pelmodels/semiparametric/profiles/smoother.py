@@ -45,8 +45,8 @@ class Smoother:
     Where the kernel weights add up to fewer than `floor` rows, the overall mean makes up the rest.
     """
 
-    def __init__(self, positions: Array, floor: float = 0.0) -> None:
-        self.nodes = nodes_near(positions)
+    def __init__(self, positions: Array, weights: Array, floor: float = 0.0) -> None:
+        self.nodes, self._weights = nodes_near(positions), weights
         self._spread = spread(positions, self.nodes)
         self._collect = self._spread.T
         self.node_counts = self.node_sums(np.ones(len(positions)))
@@ -55,23 +55,30 @@ class Smoother:
         self._lacking = self._totals - counts
 
     def node_sums(self, values: Array) -> Array:
-        """Return B′ values, from which `spread` gives kernel sums anywhere."""
-        return self._collect @ values
+        """Return B′ W values, from which `spread` gives kernel sums anywhere."""
+        return self._collect @ (values.T * self._weights).T
+
+    def mean(self, values: Array) -> Array:
+        return self._weights @ values / len(values)
+
+    def trace(self) -> float:
+        """Return the degrees of freedom."""
+        return float((self._weights / self._totals).sum())
 
     def average(self, values: Array) -> Array:
         """Apply the smoother to a vector or to each column of a matrix."""
         sums = self._spread @ self.node_sums(values)
-        sums += np.multiply.outer(self._lacking, values.mean(axis=0))
+        sums += np.multiply.outer(self._lacking, self.mean(values))
         return (sums.T / self._totals).T
 
     def leave_one_out(self, values: Array, floor: float) -> Array:
         """Average a positive vector over the other rows, made up to `floor` rows by its mean."""
-        sums = np.maximum(self._spread @ self.node_sums(values) - values, 0.0)
-        counts = self._totals - self._lacking - 1
+        sums = np.maximum(self._spread @ self.node_sums(values) - self._weights * values, 0.0)
+        counts = self._totals - self._lacking - self._weights
         totals = np.maximum(counts, floor)
-        return (sums + (totals - counts) * values.mean()) / totals
+        return (sums + (totals - counts) * self.mean(values)) / totals
 
     def adjoint(self, values: Array) -> Array:
-        """Apply the transpose of the smoother to a vector."""
+        """Apply the transpose of the smoother, under the weights, to a vector."""
         shares = values / self._totals
-        return self._spread @ self.node_sums(shares) + self._lacking @ shares / len(values)
+        return self._spread @ self.node_sums(shares) + self.mean(self._lacking * shares)

@@ -1,0 +1,56 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pelmodels as pm
+from tests.semiparametric.samples import build, frame
+
+
+def test_the_pointwise_band_of_a_spline_is_its_prediction_interval_at_zero():
+    res, points = build("spline").fit(), np.array([0.2, 0.9, 1.7])
+    band = res.nuisance_band(points, 0.1, simultaneous=False)
+    errors = res.get_prediction(pd.DataFrame({"a": 0, "b": 0, "t": points})).se
+    assert_allclose(band.upper - band.estimate, stats.t.isf(0.05, res.df_resid) * errors, rtol=0.01)
+
+
+def test_the_band_of_a_straight_line_is_just_inside_scheffes():
+    res = build("spline", frame().assign(a=lambda d: d.a - d.t / 2), smoothing=1e4).fit()
+    whole, single = (res.nuisance_band([1.0], simultaneous=s) for s in (True, False))
+    ratio = (whole.upper - whole.lower).item() / (single.upper - single.lower).item()
+    assert 0.97 < ratio * 1.96 / np.sqrt(stats.chi2.ppf(0.95, 2)) < 1.01
+
+
+@pytest.mark.parametrize("kind", ["exponential", "normal"])
+def test_a_kernel_band_holds_the_curve_where_the_estimate_is_biased(kind):
+    rng, z = np.random.default_rng(0), np.linspace(0, 1, 4000)
+    x, truth = rng.normal(size=4000), 6 * z
+    y = (
+        rng.exponential(np.exp(x + truth))
+        if kind == "exponential"
+        else rng.normal(x, np.exp(3 * z))
+    )
+    band = pm.KernelModel(y, x, smooth=z, family=kind, bandwidth=0.1).fit().nuisance_band()
+    band = band if kind == "exponential" else np.log(band)
+    truth = 6 * band.index
+    assert band.estimate.iloc[0] > 0.4 and (band.upper - band.lower).median() < 0.6
+    assert (band.lower < truth).all() and (truth < band.upper).all()
+
+
+def test_the_plot_has_the_band_while_there_are_data():
+    res = build("spline", groups=np.arange(200) % 20).fit()
+    (drawn,) = res.plot_nuisance().axes[0].collections
+    assert drawn.get_paths()[0].vertices[:, 1].max() == res.nuisance_band().upper.max()
+    assert drawn.get_label() == "95% simultaneous band"
+    res.remove_data()
+    assert not res.plot_nuisance().axes[0].collections
+    plt.close("all")
+
+
+def test_there_is_no_band_beside_the_clusters_own_dummies():
+    with pytest.warns(pm.InferenceWarning, match="no standard error"):
+        res = build("spline", terms="g", groups="g").fit()
+    with pytest.warns(pm.InferenceWarning, match="no band"):
+        assert res.nuisance_band().lower.isna().all()
