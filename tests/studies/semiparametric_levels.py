@@ -1,0 +1,135 @@
+"""Whether semiparametric intervals and bands hold their level, with clusters and weights."""
+
+import numpy as np
+from scipy import special
+
+import pelmodels as pm
+from tests.studies.harness import covers, header, main, mean, percent, row
+
+# The effect of a treatment, which clusters share, and of a regressor that moves with z.
+TRUTH = np.array([0.5, -0.5])
+
+
+def curve(z):
+    return np.sin(2 * np.pi * z)
+
+
+def rows(rng, design):
+    """Return the regressors, z, the noise that clusters share, and the model's options."""
+    if design in ("12 clusters", "z shared in 25 clusters"):
+        count = 12 if design == "12 clusters" else 25
+        groups = np.repeat(np.arange(count), np.linspace(5, 60, count).astype(int))
+        z = rng.uniform(size=len(groups)) if count == 12 else rng.uniform(size=count)[groups]
+        treated, shared = (
+            rng.permutation(count)[groups] < count // 3,
+            rng.normal(size=count)[groups],
+        )
+        options = {"groups": groups}
+    else:
+        z, treated, shared = rng.uniform(size=400), rng.uniform(size=400) < 1 / 3, None
+        options = {"weights": rng.lognormal(size=400)} if design == "unequal weights" else {}
+    return np.column_stack([treated, rng.normal(z)]), z, shared, options
+
+
+def partial_spline(rng, exog, z, shared):
+    noise = rng.normal(size=len(z)) + (0 if shared is None else 0.5 * shared)
+    return pm.PartialSplineModel, exog @ TRUTH + curve(z) + noise, exog, {"smooth": z}, curve
+
+
+def kernel_exponential(rng, exog, z, shared):
+    frailty = 1 if shared is None else np.exp(0.5 * shared - 0.125)
+    endog = frailty * rng.exponential(np.exp(exog @ TRUTH + curve(z)))
+    return pm.KernelModel, endog, exog, {"smooth": z}, curve
+
+
+def kernel_normal(rng, exog, z, shared):
+    noise = rng.normal(size=len(z))
+    noise = noise if shared is None else (noise + 0.5 * shared) / np.sqrt(1.25)
+    endog, exog = exog @ TRUTH + np.exp(curve(z) / 2) * noise, np.insert(exog, 2, 1.0, axis=1)
+    return (
+        pm.KernelModel,
+        endog,
+        exog,
+        {"smooth": z, "family": "normal"},
+        lambda z: np.exp(curve(z)),
+    )
+
+
+def copula(rng, count, shared):
+    """Return uniform noise that is correlated within clusters."""
+    noise = rng.normal(size=count)
+    return special.ndtr(noise if shared is None else (noise + 0.5 * shared) / np.sqrt(1.25))
+
+
+def current_status(rng, exog, z, shared):
+    onset = -np.log(copula(rng, len(z), shared)) / np.exp(exog @ TRUTH)
+    return pm.CurrentStatusModel, onset < 2 * z, exog, {"time": z}, None
+
+
+def case_control(rng, exog, z, shared):
+    exposed = 1.0 * (rng.uniform(size=len(z)) < 0.4)
+    case = copula(rng, len(z), shared) < special.expit(TRUTH[0] * exog[:, 0] + TRUTH[1] * exposed)
+    known = np.where(rng.uniform(size=len(z)) < 0.4, exposed, np.nan)
+    options = {"surrogate": rng.uniform(size=len(z)) < 0.15 + 0.65 * exposed}
+    return pm.CaseControlModel, case, np.column_stack([exog[:, 0], known, 1 + 0 * z]), options, None
+
+
+MODELS = {
+    model.__name__.replace("_", " "): model
+    for model in (partial_spline, kernel_exponential, kernel_normal, current_status, case_control)
+}
+DESIGNS = ["12 clusters", "z shared in 25 clusters", "unequal weights", "independent"]
+
+
+def one_fit(rng, name, design):
+    exog, z, shared, dependence = rows(rng, design)
+    cls, endog, exog, options, truth = MODELS[name](rng, exog, z, shared)
+    res = cls(endog, exog, **options, **dependence).fit()
+    record, basis = res._record, res.model._profile.coordinates.basis
+    trusting = 1.96 * np.linalg.norm(basis[0] @ record.frame)
+    found = [abs(res.params[0] - TRUTH[0]) < trusting, *covers(res.conf_int()[:2], TRUTH)]
+    found.append(res.lr_test({0: TRUTH[0], 1: TRUTH[1]}).pvalue > 0.05)
+    if truth is None:
+        return found
+    band = res.nuisance_band(np.linspace(z.min(), z.max(), 100))
+    found.append(covers(band[["lower", "upper"]], truth(band.index.to_numpy())).all())
+    level = TRUTH.sum() + (0 if name == "kernel normal" else curve(0.5))
+    ends = res.get_prediction(np.ones((1, exog.shape[1])), smooth=0.5).conf_int()
+    return [*found, covers(ends, np.exp(level) if name == "kernel exponential" else level)[0]]
+
+
+def coverage(study):
+    header(
+        "Model", "Design", "Information alone", "Treatment", "Other", "Both, by Wilks",
+        "Whole curve", "A prediction",
+    )  # fmt: skip
+    for name in MODELS:
+        smooth = name.startswith(("partial", "kernel"))
+        for design in DESIGNS if smooth else DESIGNS[::2]:
+            cells = [percent(column) for column in study.run(one_fit, name, design).T]
+            row(name, design, *cells, *[""] * (6 - len(cells)))
+
+
+def one_selection(rng, count):
+    groups = np.arange(600) % count
+    exog = np.column_stack([rng.normal(size=(600, 5)), rng.normal(size=(count, 5))[groups]])
+    truth, z = np.zeros(10), rng.uniform(size=600)
+    truth[[0, 1, 5]] = 0.5, 0.25, 1.0
+    endog = exog @ truth + curve(z) + 0.5 * rng.normal(size=count)[groups] + rng.normal(size=600)
+    found = []
+    for given in (None, groups):
+        kept = (
+            pm.PartialSplineModel(endog, exog, smooth=z, groups=given).fit_regularized().params != 0
+        )
+        found += [kept[truth == 0].sum(), kept[truth != 0].sum()]
+    return found
+
+
+def selection(study):
+    header("Clusters", "False terms, ignoring groups", "True", "False terms, with groups", "True")
+    for count in (15, 50):
+        row(count, *(mean(column, 2) for column in study.run(one_selection, count).T))
+
+
+if __name__ == "__main__":
+    main({coverage: 500, selection: 200})
