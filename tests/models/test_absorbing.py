@@ -123,7 +123,7 @@ def test_rows_that_their_effects_fit_are_dropped_and_counted():
     for line in ("Zero weights: 1", "Singletons: 1", "In all-zero levels: 2", "firm (30)"):
         assert line in text
     assert res.predict(data).isna().tolist() == [False] * len(DATA) + [True] * 4
-    with pytest.raises(pm.InputError, match="firm has levels that the fit did not see.*unseen"):
+    with pytest.raises(pm.InputError, match=r"firm has levels that the fit did not see.*unseen"):
         res.predict(data.assign(firm="unseen"))
 
 
@@ -181,3 +181,10 @@ def test_r_squared_is_centred_when_dummies_make_a_constant():
         data = toys.frame()
         expected = smf.ols(formula, data).fit().rsquared
         assert pm.LinearModel.from_formula(formula, data).fit().rsquared == pytest.approx(expected)
+
+
+def test_separation_shows_through_the_effects():
+    idle = DATA.index % 9 == 0
+    data = DATA.assign(idle=1.0 * idle, count=DATA["count"] * ~idle)
+    with pytest.warns(pm.SeparationWarning, match="infinite: idle"):
+        MODELS["poisson"](" + idle | firm", data).fit()
