@@ -22,6 +22,7 @@ from pelmodels.exceptions import (
     TooLargeError,
     UnsupportedError,
 )
+from pelmodels.models.dynamic import DynamicPanelModel
 from pelmodels.models.glm import GeneralizedLinearModel
 from pelmodels.models.iv import IVModel
 from pelmodels.models.linear import LinearModel
@@ -32,6 +33,7 @@ from pelmodels.models.structural import StructuralModel
 from pelmodels.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
 from pelmodels.reporting.comparison import compare
 from pelmodels.reporting.tables import Summary
+from pelmodels.results.dynamic import DynamicPanelResults
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.instruments import IVResults
 from pelmodels.results.moment import MomentResults
@@ -72,6 +74,8 @@ __all__ = [
     "ConvexHullWarning",
     "CurrentStatusModel",
     "CurrentStatusResults",
+    "DynamicPanelModel",
+    "DynamicPanelResults",
     "FormulaError",
     "GeneralizedLinearModel",
     "HypothesisTest",
