@@ -21,6 +21,8 @@ class Divergence(ABC):
         The name in summaries.
     needs_hull : bool
         Whether the probabilities must be positive, so that zero must lie in the convex hull.
+    positive_base : bool
+        Whether Q needs 1 + v > 0.
     centred : bool
         Whether the Hessian in v has the term w₁w₁′ besides its diagonal.
     two_stage : bool
@@ -31,6 +33,7 @@ class Divergence(ABC):
 
     label: str
     needs_hull = True
+    positive_base = False
     centred = False
     two_stage = False
     skewness_bias: float
@@ -38,6 +41,10 @@ class Divergence(ABC):
     @abstractmethod
     def terms(self, v: Array, weights: Array) -> tuple[float, Array, Array]:
         """Return Q, its gradient w₁ in v, and minus the diagonal w₂ of its Hessian."""
+
+    @abstractmethod
+    def stacked_terms(self, v: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Return `terms` for each row of v, where that is moderate. Weights may be zero."""
 
     def unbounded(self, value: float, v: Array, weights: Array) -> bool:
         """Whether this point shows that Q has no maximum."""
@@ -52,6 +59,7 @@ class EmpiricalLikelihood(Divergence):
     """Q = mean log(1 + v), continued by a quadratic where a probability would pass one."""
 
     label = "EL"
+    positive_base = True
     skewness_bias = 0.0
 
     def terms(self, v: Array, weights: Array) -> tuple[float, Array, Array]:
@@ -64,6 +72,11 @@ class EmpiricalLikelihood(Divergence):
         gap = z / knot - 1
         value = weights @ (np.log(knot) + gap - gap**2 / 2)
         return float(value), weights * (1 - gap) / knot, weights / knot**2
+
+    def stacked_terms(self, v: Array, weights: Array) -> tuple[Array, Array, Array]:
+        z = 1 + v
+        first = weights / z
+        return (weights * np.log(z)).sum(axis=1), first, first / z
 
     def unbounded(self, value: float, v: Array, weights: Array) -> bool:
         # On a face of the hull no sign test applies, but λ doubles at every step.
@@ -94,6 +107,12 @@ class ExponentialTilting(Divergence):
         probs /= total
         return float(least - np.log(total)), probs, probs
 
+    def stacked_terms(self, v: Array, weights: Array) -> tuple[Array, Array, Array]:
+        probs = weights * np.exp(-v)
+        totals = probs.sum(axis=1)
+        probs /= totals[:, None]
+        return -np.log(totals), probs, probs
+
     def unbounded(self, value: float, v: Array, weights: Array) -> bool:
         return value > 0.5 and value > -np.log(weights.min()) + 1e-9
 
@@ -115,6 +134,9 @@ class ContinuousUpdating(Divergence):
 
     def terms(self, v: Array, weights: Array) -> tuple[float, Array, Array]:
         return float(weights @ (v - v**2 / 2)), weights * (1 - v), weights
+
+    def stacked_terms(self, v: Array, weights: Array) -> tuple[Array, Array, Array]:
+        return (weights * (v - v**2 / 2)).sum(axis=1), weights * (1 - v), weights
 
 
 DIVERGENCES: dict[str, Divergence] = {
