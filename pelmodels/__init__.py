@@ -29,6 +29,7 @@ from pelmodels.models.linear import LinearModel
 from pelmodels.models.longitudinal import LongitudinalModel
 from pelmodels.models.mean import MeanModel
 from pelmodels.models.moment import MomentModel
+from pelmodels.models.quantile import QuantileModel
 from pelmodels.models.structural import StructuralModel
 from pelmodels.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
 from pelmodels.reporting.comparison import compare
@@ -102,6 +103,7 @@ __all__ = [
     "ProfileModel",
     "ProfileResults",
     "ProjectedResults",
+    "QuantileModel",
     "RedundantMomentsWarning",
     "RegressionResults",
     "RequiredSteps",

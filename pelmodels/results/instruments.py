@@ -165,7 +165,7 @@ class IVResults(RegressionResults):
     @property
     def _regression_form(self) -> bool:
         """Whether the Anderson-Rubin test needs a covariance that the likelihood does not know."""
-        linear = self.model._quasi_family() is None
+        linear = self._context.moments.traits.linear
         return linear and (self.cov_type == "jackknife" or self._record.on_rows)
 
     def _reduced_form(self) -> FirstStage:
