@@ -17,6 +17,7 @@ from pelmodels.parallel import Runner
 from pelmodels.selection.criteria import canonical_order
 from pelmodels.solvers.outer import Control, minimize
 from pelmodels.solvers.settings import Method
+from pelmodels.solvers.stacked import Stack, stack_length
 from pelmodels.solvers.terms import PenaltyTerm
 
 # A resampled statistic is only ranked or averaged, so a few digits are enough.
@@ -178,14 +179,34 @@ class _NullPopulation:
     theta: Array
     order: Array
 
-    def statistics(self, contrasts: list[Array | None], seed: int) -> list[float]:
-        """Draw a sample, and test in it hypotheses that are true; None is the model itself."""
+    def counts(self, seed: int) -> Array:
+        """Draw a sample: how often each row occurs in it."""
         moments, counts = self.moments, np.empty(len(self.order))
-        rng = np.random.default_rng(seed)
-        counts[self.order] = rng.multinomial(
+        counts[self.order] = np.random.default_rng(seed).multinomial(
             max(round(moments.size), 2), moments.weights[self.order]
         )
-        rows = np.flatnonzero(counts)
+        return counts
+
+    def statistics(self, contrasts: list[Array | None], seeds: list[int]) -> Array:
+        """Draw samples, and test in them hypotheses that are true; None is the model itself."""
+        counts = np.array([self.counts(seed) for seed in seeds])
+        found = np.full((len(seeds), len(contrasts)), np.nan)
+        if stack_length(self.moments, self.method, self.penalty) > 1:
+            stack = Stack(self.moments, self.method, self.penalty, self.theta, counts)
+            fits = stack.minimize()
+            for column, matrix in zip(found.T, contrasts, strict=True):
+                rise = fits.values
+                if matrix is not None:
+                    rise = stack.minimize(fits, (matrix, matrix @ self.theta)).totals - fits.totals
+                column[:] = 2 * stack.size * np.maximum(rise, 0)
+        for row in np.flatnonzero(np.isnan(found).any(axis=1)):
+            left = np.flatnonzero(np.isnan(found[row]))
+            found[row, left] = self.careful_statistics([contrasts[k] for k in left], counts[row])
+        return found
+
+    def careful_statistics(self, contrasts: list[Array | None], counts: Array) -> list[float]:
+        """Test in one sample, with every safeguard of the solver."""
+        moments, rows = self.moments, np.flatnonzero(counts)
         objective = self.method.objective(moments.take(rows, counts[rows]), penalty=self.penalty)
         fit = minimize(objective, self.theta, _RESAMPLE_CONTROL)
         if not fit.converged:
@@ -216,4 +237,7 @@ def bootstrap(fit: Selected, contrasts: list[Array | None], resampling: Resampli
         moments = Shifted(moments, mean)
     population = _NullPopulation(moments, fit.method, fit.objective.penalty, theta, order)
     task = partial(population.statistics, contrasts)
-    return np.array(resampling.runner.map(task, resampling.seeds(), "resamples"))
+    seeds, length = resampling.seeds(), stack_length(moments, fit.method, population.penalty)
+    stacks = [seeds[start : start + length] for start in range(0, len(seeds), length)]
+    label = "resamples" if length == 1 else f"resamples, {length} at a time"
+    return np.vstack(resampling.runner.map(task, stacks, label))
