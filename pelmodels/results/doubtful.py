@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pelmodels._types import Array
-from pelmodels.exceptions import listing
 from pelmodels.reporting.tables import Titled, format_number
 from pelmodels.results.record import Record
 
@@ -40,14 +39,10 @@ class Doubt(Record, kind="doubt"):
         return np.flatnonzero(~np.isin(self.valid, self.doubtful))
 
     def note(self) -> str:
-        verdict = "none was found invalid"
-        if self.invalid.size:
-            names = listing(self.names[j] for j in self.invalid)
-            verdict = f"these were found invalid and left out: {names}"
         return (
-            f"Of {len(self.doubtful)} doubtful moments, {verdict}. A violation of under about 4 "
-            "standard errors may be missed, and then biases the estimates. Projected intervals use "
-            "the trusted moments alone, so that cannot harm them."
+            f"Doubtful moments found invalid and left out: {len(self.invalid)} of "
+            f"{len(self.doubtful)}. A violation of under about 4 standard errors may be missed, "
+            "and then biases all but the projected estimates, which use the trusted moments alone."
         )
 
     def tables(self) -> list[Titled]:

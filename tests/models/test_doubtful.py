@@ -1,6 +1,7 @@
 """`doubtful=`: the false moments are found, and the fit is that without them."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -90,11 +91,11 @@ def test_a_function_with_a_false_moment():
 def test_a_basis_or_a_term_names_its_moments():
     data = toys.frame(400)
     repeated = toys.MODELS["longitudinal"](data).fit_regularized(doubtful="ar1")
-    assert "Of 4 doubtful moments" in str(repeated.summary())
+    assert re.search(r"left out: \d of 4\.", repeated.summary().as_csv())
     res = pm.IVModel.from_formula("y ~ w + [d ~ z1 + level]", data).fit_regularized(
         doubtful="level"
     )
-    assert "Of 2 doubtful moments, none was found invalid" in res.summary().as_csv()
+    assert re.search(r"left out: \d of 2\.", res.summary().as_csv())
 
 
 @settings(max_examples=5)

@@ -1,4 +1,4 @@
-"""Doubtful instruments: how often the false ones are found, and what the search costs."""
+"""Weak instruments: which sets cover. Doubtful ones: how often the false ones are found."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ CELLS = [
     (500, 20, 0.5, 0.6),
     (500, 20, 0.12, 0.0),
     (150, 200, 0.8, 0.0),
+    (150, 200, 0.8, 0.6),
 ]
 
 
@@ -59,5 +60,26 @@ def doubtful(study):
         )
 
 
+def weak_replicate(rng, n, concentration):
+    z, (w, u, v) = rng.normal(size=(n, 3)), rng.normal(size=(3, n))
+    d = np.sqrt(concentration / (3 * n)) * z.sum(axis=1) + w + 0.8 * u + 0.6 * v
+    y, controls = 1 + d + w + u * np.sqrt((1 + w**2) / 2), np.column_stack([np.ones(n), w])
+    model = pm.IVModel(y, np.column_stack([controls, d]), np.hstack([controls, z]))
+    plain, small = model.fit(), model.fit(cov_type="jackknife")
+    return [
+        covers(plain.conf_int()[-1:], 1)[0],
+        plain.lr_test("x2 = 1").pvalue > 0.05,
+        plain.anderson_rubin_test(1).pvalue > 0.05,
+        small.anderson_rubin_test(1).pvalue > 0.05,
+        "weak" in str(plain.summary()),
+    ]
+
+
+def weak(study):
+    header("n", "concentration", "Wald", "Wilks", "Anderson–Rubin", "with the jackknife", "warned")
+    for cell in [(100, 3), (100, 15), (1000, 3), (1000, 100)]:
+        row(*cell, *map(percent, study.run(weak_replicate, *cell).T))
+
+
 if __name__ == "__main__":
-    main({doubtful: 500})
+    main({weak: 500, doubtful: 500})
