@@ -137,7 +137,10 @@ def reduce(moments: Moments, theta: Array) -> Reduction:
         shares = np.linalg.qr(equations * generic.rms(weights)[:, None])[0].T[:, ::-1]
         gone = len(kept) - 1 - independent_columns(shares, 1e-4, np.ones(len(kept)))
         result.exact = np.sort(kept[gone])
-        _impose(result, moments.combine(kept), equations, np.delete(np.arange(len(kept)), gone))
+        rest = np.delete(np.arange(len(kept)), gone)
+        _impose(
+            result, moments.combine(kept), equations, rest, _lone_rows(generic, weights, whitening)
+        )
         kept = np.delete(kept, gone)
         # Moments that vanish only at this θ are back as soon as it moves, unless it cannot. And a
         # curved function that vanishes in every row has lost a term, as b·xᶜ does at b = 0.
@@ -188,11 +191,16 @@ def _equations(
     return candidates[:, found], int(elsewhere[found[found >= lone.shape[1]] - lone.shape[1]].sum())
 
 
-def _impose(result: Reduction, moments: Moments, equations: Array, rest: Array) -> None:
-    """Solve as many of the equations as the other moments leave parameters open."""
+def _impose(
+    result: Reduction, moments: Moments, equations: Array, rest: Array, lone: Array
+) -> None:
+    """Solve as many of the equations as the other moments and rows leave parameters open."""
     theta, weights = result.theta, moments.weights
-    jacobian = moments.at(theta).jacobian(weights) * moments.units
-    others = jacobian[rest] / nearby(moments, theta).rms(weights)[rest, None]
+    point, shared = moments.at(theta), weights.copy()
+    shared[lone] = 0
+    jacobian = point.jacobian(weights) * moments.units
+    others = point.jacobian(shared, rest) * moments.units
+    others /= nearby(moments, theta).rms(weights)[rest, None]
     lengths = np.linalg.norm(np.vstack([others, equations.T @ jacobian]), axis=0)
     free = independent_columns(others, RANK_TOL, lengths) if rest.size else _none()
     bound = np.setdiff1d(result.free, free)
