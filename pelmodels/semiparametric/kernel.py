@@ -13,7 +13,6 @@ from pelmodels.parallel import numerics
 from pelmodels.reporting.tables import format_number
 from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric.builtin import labelled
-from pelmodels.semiparametric.engine import jackknife
 from pelmodels.semiparametric.engine.rates import kernel_nuisance_rate
 from pelmodels.semiparametric.profiles.base import whiten
 from pelmodels.semiparametric.profiles.kernel import (
@@ -71,15 +70,7 @@ class KernelResults(SmoothResults):
 
     @cached_property
     def _band_spline(self) -> FittedSpline:
-        twin = self.model._profile.spline_twin(self._record.point)
-        point = np.zeros(len(twin.fit.gram))
-        frame, support = twin.inverse_root(), np.arange(len(point))
-        if self.cov_type == "jackknife":
-            errors = self.model._errors(twin, point, frame, support, with_curve=True)
-        else:
-            cov_root = twin.coordinates.basis @ frame
-            errors = jackknife.plain_errors(twin.regression(point), cov_root, twin.df_resid)
-        return FittedSpline(twin.curve(point), errors, support)
+        return self._with_errors(self.model._profile.spline_twin(self._record.point))
 
     def _band_ends(self, centre: Array, error: Array, df: Array, alpha: float) -> Array:
         # η is the log of a mean of few skewed values, which is nearly gamma and often too low.
@@ -122,12 +113,13 @@ class KernelModel(SmoothModel[KernelResults]):
     bandwidth : float, "silverman" or "cv", optional
         The kernel's standard deviation, in the units of z. By default Silverman's rule, which is
         of the order n^(−1/5) that the theory asks for. "cv" takes the multiple of it, from 1/16
-        to 4, that best predicts each row from the others.
+        to 4, that best predicts each row from the others; or each of 5 folds, with unequal
+        weights or with clusters whose rows share their z.
     weights : array_like, optional
         Sampling or precision weights, in any unit. They multiply a row's log-likelihood; a row
         with a weight of zero is left out.
     groups : array_like, optional
-        Cluster labels, in one column or two. They change the errors, not the estimates.
+        Cluster labels, in one column or two, for the errors.
     missing : {"none", "raise", "drop"}
         Whether a missing value is an error, or drops its row.
 
@@ -187,7 +179,7 @@ class KernelModel(SmoothModel[KernelResults]):
         if rule == "cv":
             candidates = self.bandwidth * _MULTIPLES
             with numerics(self.exog.size):
-                losses = [self._profile_at(width).held_out_loss() for width in candidates]
+                losses = [self._profile_at(h).held_out_loss(self._folds) for h in candidates]
             self.bandwidth = float(candidates[np.argmin(losses)])
 
     @classmethod

@@ -24,11 +24,15 @@ from pelmodels.semiparametric.engine.ratio import Ratio
 from pelmodels.semiparametric.engine.record import ProfileFit, SparseFit
 from pelmodels.semiparametric.profiles.base import whiten
 from pelmodels.semiparametric.profiles.partial_spline import SplineCurve, SplineProfile
+from pelmodels.semiparametric.profiles.spline import equivalent_length
 from pelmodels.semiparametric.smooth import FittedSpline, SmoothModel, SmoothResults
 
 Criterion: TypeAlias = Literal["bic", "abic", "ebic", "aic"]
 # From interpolation to a straight line, in double precision.
 _LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-30, 1e10
+# Cross-validation may take a weak bend for a straight line, whose band would miss it. So a band
+# lies about a spline with at least this many degrees of freedom.
+_LEAST_BAND_DF = 4
 
 
 class PartialSplineResults(SmoothResults):
@@ -47,7 +51,7 @@ class PartialSplineResults(SmoothResults):
 
     @property
     def smoothing(self) -> float:
-        """λ, as given or as chosen by generalized cross-validation."""
+        """λ, as given or as chosen by cross-validation."""
         return float(self._curve.length**2)
 
     @property
@@ -75,14 +79,17 @@ class PartialSplineResults(SmoothResults):
             splines = self._curve.splines(points)
             rough = matrix - splines[:, 1:]
             mean = splines[:, 0] + rough @ self.params
-            if self._record.errors is not None:
-                errors, df = self._band_spline.spread(matrix, points)
+            if (kept := self._record.errors) is not None:
+                errors, df = FittedSpline(self._curve, kept, self._support).spread(matrix, points)
                 return Prediction(mean, errors, index, df=df)
             variance = ((rough[:, self._support] @ self._cov_root) ** 2).sum(axis=1)
             return Prediction(mean, np.sqrt(variance + self._curve.variance(points)), index)
 
     @cached_property
     def _band_spline(self) -> FittedSpline:
+        longest = equivalent_length(*self.model._used("smooth"), _LEAST_BAND_DF)
+        if self.model.smoothing is None and self._curve.length > longest:
+            return self._with_errors(self.model._profile_at(longest))
         if (errors := self._record.errors) is None:
             regression = self.model._profile.regression(self._record.point)
             errors = jackknife.plain_errors(regression, self._cov_root, self.df_resid)
@@ -196,11 +203,13 @@ class PartialSplineModel(SmoothModel[PartialSplineResults]):
         z; ties are allowed. With a formula, also a column's name.
     smoothing : float, optional
         λ. By default it minimises the generalized cross-validation score of the whole fit.
+        That would follow the noise of heavy rows, or of clusters whose rows share their z, so with
+        those it is 5-fold cross-validation, which keeps such clusters whole.
     weights : array_like, optional
         Sampling or precision weights, in any unit. They multiply a row's log-likelihood; a row
         with a weight of zero is left out.
     groups : array_like, optional
-        Cluster labels, in one column or two. They change the errors, not the estimates.
+        Cluster labels, in one column or two, for the errors.
     missing : {"none", "raise", "drop"}
         Whether a missing value is an error, or drops its row.
 
@@ -245,15 +254,17 @@ class PartialSplineModel(SmoothModel[PartialSplineResults]):
         self._require_identified_beside_line()
         self._require_residual(np.column_stack([np.ones(self.nobs), z, x]))
 
+    def _profile_at(self, length: float | None) -> SplineProfile:
+        endog, exog, smooth = self._used("endog", "exog", "smooth")
+        return SplineProfile(endog, exog, smooth, self._sample.weights, length, self._folds)
+
     @cached_property
     def _profile(self) -> SplineProfile:
-        length = None if self.smoothing is None else np.sqrt(self.smoothing)
-        endog, exog, smooth = self._used("endog", "exog", "smooth")
-        profile = SplineProfile(endog, exog, smooth, self._sample.weights, length)
+        profile = self._profile_at(None if self.smoothing is None else np.sqrt(self.smoothing))
         gram = profile.fit.gram
         if not (
             profile.df_resid > 0.5
-            and profile.scale > 1e-24 * endog.var()
+            and profile.scale > 1e-24 * np.var(self._used("endog"))
             and np.isfinite(gram).all()
             and np.linalg.eigvalsh(gram)[0] > 1e-9 * self.nobs
         ):

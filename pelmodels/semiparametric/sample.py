@@ -9,6 +9,11 @@ from pelmodels._types import ALL, Array, Index
 from pelmodels.exceptions import InputError, listing
 from pelmodels.inputs.dataset import Dataset
 
+# More folds choose no better, and each costs a fit.
+_FOLDS = 5
+# Once clusters explain this share of a variable's ranks, a curve in it can follow their noise.
+_SHARED = 0.75
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -41,3 +46,30 @@ class Sample:
         if not all(codes.any() for codes in ways):
             raise InputError("groups must have at least 2 clusters in each column; got 1.")
         return cls(rows, weights, ways)
+
+    def folds(self, smooth: Array, endog: Array) -> Array | None:
+        """Return each row's fold for choosing a smoothing; None if rows are alike and independent.
+
+        A cluster stays whole if its rows are near each other in `smooth`. Neighbours go to
+        different folds, whatever the order of the rows.
+        """
+        ranks = pd.Series(smooth).rank().to_numpy()
+        units = max(self.ways, key=lambda codes: _explained(ranks, codes))
+        if _explained(ranks, units) < _SHARED:
+            if not np.ptp(self.weights):
+                return None
+            units = np.arange(len(ranks))
+        places, levels = (np.bincount(units, v) / np.bincount(units) for v in (ranks, endog))
+        # Ties are shuffled: in the order of their responses, they would make the folds too alike.
+        shuffled = np.random.default_rng(0).permutation(np.lexsort((levels, places)))
+        order = shuffled[np.argsort(places[shuffled], kind="stable")]
+        return (np.argsort(order) % _FOLDS)[units]
+
+
+def _explained(values: Array, codes: Array) -> float:
+    """Return the adjusted R² of values on their clusters; zero if each row is its own."""
+    sizes = np.bincount(codes)
+    if len(sizes) == len(values):
+        return 0.0
+    within = values - (np.bincount(codes, values) / sizes)[codes]
+    return float(1 - within @ within / (len(values) - len(sizes)) / values.var(ddof=1))

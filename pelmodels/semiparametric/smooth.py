@@ -14,9 +14,9 @@ from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
 from pelmodels.reporting import semiparametric as plots
 from pelmodels.semiparametric.builtin import BuiltinModel, BuiltinResults, sorted_points
-from pelmodels.semiparametric.engine.jackknife import Errors
+from pelmodels.semiparametric.engine.jackknife import Errors, plain_errors
 from pelmodels.semiparametric.model import R
-from pelmodels.semiparametric.profiles.partial_spline import SplineCurve
+from pelmodels.semiparametric.profiles.partial_spline import SplineCurve, SplineProfile
 
 # Enough points for a line to look smooth.
 _PLOTTED_POINTS = 300
@@ -31,6 +31,10 @@ class SmoothModel(BuiltinModel[R]):
     _construction = "analytic"
     _absorber = "the smooth function takes the place of"
     smooth: Array
+
+    @cached_property
+    def _folds(self) -> Array | None:
+        return self._sample.folds(*self._used("smooth", "endog"))
 
     def _require_identified_beside_line(self) -> None:
         """Refuse regressors that the smooth function would absorb."""
@@ -118,6 +122,17 @@ class SmoothResults(BuiltinResults):
     def _band_spline(self) -> FittedSpline:
         """The spline about which the band lies."""
         raise NotImplementedError
+
+    def _with_errors(self, twin: SplineProfile) -> FittedSpline:
+        """Return another spline of the same rows, with errors of this fit's kind."""
+        point = np.zeros(len(twin.fit.gram))
+        frame, support = twin.inverse_root(), np.arange(len(point))
+        if self.cov_type == "jackknife":
+            errors = self.model._errors(twin, point, frame, support, with_curve=True)
+        else:
+            cov_root = twin.coordinates.basis @ frame
+            errors = plain_errors(twin.regression(point), cov_root, twin.df_resid)
+        return FittedSpline(twin.curve(point), errors, support)
 
     def _band_ends(self, centre: Array, error: Array, df: Array, alpha: float) -> Array:
         return centre + np.outer([-1, 1], t_cutoff(alpha, df) * error)

@@ -39,6 +39,36 @@ def test_a_kernel_band_holds_the_curve_where_the_estimate_is_biased(kind):
     assert (band.lower < truth).all() and (truth < band.upper).all()
 
 
+def test_a_band_allows_for_a_bend_that_the_fit_took_for_a_line():
+    z, x = np.linspace(0, 1, 400), np.resize([0, 1, 1, 0, -1], 400)
+    res = pm.PartialSplineModel(x + np.resize([1, -1], 400), x, smooth=z).fit()
+    line = pm.PartialSplineModel(res.model.endog, x, smooth=z, smoothing=res.smoothing).fit()
+    chosen, given = (fit.nuisance_band([0.5]).upper.item() for fit in (res, line))
+    assert res.edf < 2.01 and chosen > 1.5 * given
+
+
+def test_smoothing_does_not_follow_the_noise_of_clusters_or_heavy_rows():
+    rng, firm = np.random.default_rng(0), np.arange(800) % 25
+    z, x, shared = rng.uniform(size=25)[firm], rng.normal(size=800), rng.normal(size=25)[firm]
+    y = x + z + shared + rng.normal(size=800)
+    edf = [pm.PartialSplineModel(y, x, smooth=z, groups=g).fit().edf for g in (None, firm)]
+    assert edf[0] > 15 and edf[1] < 6
+    wait = rng.exponential(np.exp(x + z + shared))
+    models = [pm.KernelModel(wait, x, smooth=z, groups=g, bandwidth="cv") for g in (None, firm)]
+    assert models[1].bandwidth > 5 * models[0].bandwidth
+    z, weights = rng.uniform(size=800), rng.lognormal(0, 1.5, 800)
+    y = x + np.sin(6 * z) + rng.normal(size=800)
+    assert 3 < pm.PartialSplineModel(y, x, smooth=z, weights=weights).fit().edf < 12
+
+
+def test_the_folds_do_not_depend_on_the_order_of_tied_rows():
+    data = frame().assign(t=lambda d: d.t.round(1), size=np.resize([1, 2, 9], 200))
+    first, second = (
+        build("spline", d, weights="size").fit() for d in (data, data.sort_values("a"))
+    )
+    assert first.smoothing == pytest.approx(second.smoothing, rel=1e-6)
+
+
 def test_the_plot_has_the_band_while_there_are_data():
     res = build("spline", groups=np.arange(200) % 20).fit()
     (drawn,) = res.plot_nuisance().axes[0].collections

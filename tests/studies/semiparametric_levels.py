@@ -14,6 +14,11 @@ def curve(z):
     return np.sin(2 * np.pi * z)
 
 
+def bend(z):
+    """So weak that cross-validation often chooses a straight line."""
+    return 1.5 * (z - 0.5) ** 2
+
+
 def rows(rng, design):
     """Return the regressors, z, the noise that clusters share, and the model's options."""
     if design in ("12 clusters", "z shared in 25 clusters"):
@@ -93,21 +98,37 @@ def one_fit(rng, name, design):
         return found
     band = res.nuisance_band(np.linspace(z.min(), z.max(), 100))
     found.append(covers(band[["lower", "upper"]], truth(band.index.to_numpy())).all())
+    band = np.log(band) if name == "kernel normal" else band
+    width = (band.upper - band.lower).median()
     level = TRUTH.sum() + (0 if name == "kernel normal" else curve(0.5))
     ends = res.get_prediction(np.ones((1, exog.shape[1])), smooth=0.5).conf_int()
-    return [*found, covers(ends, np.exp(level) if name == "kernel exponential" else level)[0]]
+    found.append(covers(ends, np.exp(level) if name == "kernel exponential" else level)[0])
+    return [*found, width]
 
 
 def coverage(study):
     header(
         "Model", "Design", "Information alone", "Treatment", "Other", "Both, by Wilks",
-        "Whole curve", "A prediction",
+        "Whole curve", "A prediction", "Band width",
     )  # fmt: skip
     for name in MODELS:
         smooth = name.startswith(("partial", "kernel"))
         for design in DESIGNS if smooth else DESIGNS[::2]:
-            cells = [percent(column) for column in study.run(one_fit, name, design).T]
-            row(name, design, *cells, *[""] * (6 - len(cells)))
+            columns = study.run(one_fit, name, design).T
+            cells = [f"{100 * column.mean():.1f}" for column in columns[:6]]
+            row(name, design, *cells, *([f"{np.median(columns[6]):.2f}"] if smooth else [""] * 3))
+
+
+def one_bend(rng):
+    exog, z = rng.normal(size=(400, 1)), rng.uniform(size=400)
+    res = pm.PartialSplineModel(exog[:, 0] + bend(z) + rng.normal(size=400), exog, smooth=z).fit()
+    band = res.nuisance_band()
+    return res.edf < 2.1, covers(band[["lower", "upper"]], bend(band.index.to_numpy())).all()
+
+
+def weak_curve(study):
+    header("Straight line chosen, %", "Whole curve covered, %")
+    row(*map(percent, study.run(one_bend).T))
 
 
 def one_selection(rng, count):
@@ -132,4 +153,4 @@ def selection(study):
 
 
 if __name__ == "__main__":
-    main({coverage: 500, selection: 200})
+    main({coverage: 500, weak_curve: 500, selection: 200})

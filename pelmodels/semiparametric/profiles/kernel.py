@@ -22,6 +22,7 @@ from pelmodels.semiparametric.profiles.base import (
 )
 from pelmodels.semiparametric.profiles.partial_spline import SplineProfile
 from pelmodels.semiparametric.profiles.smoother import Smoother, spread
+from pelmodels.semiparametric.profiles.spline import equivalent_length
 
 # A local variance from fewer rows is mostly noise, so the overall one makes up the rest.
 FEWEST_ROWS = 5.0
@@ -125,10 +126,10 @@ class ConditionalProfile(Profile):
         total = self.weights @ (np.log(local) + psi / local) + self.nobs * log_unit
         return finite_or_lowest(float(-self.factor * total))
 
-    def held_out_loss(self) -> float:
-        """Return the loss in predicting each row from the others, at the pilot estimate."""
+    def held_out_loss(self, folds: Array | None) -> float:
+        """Return the loss in predicting each fold, or row, from the others, at the pilot."""
         psi, _, _, log_unit = self.psi(self.pilot())
-        local = self.smoother.leave_one_out(psi, FEWEST_ROWS)
+        local = self.smoother.leave_out(psi, FEWEST_ROWS, folds)
         return -finite_or_lowest(-float(self.smoother.mean(np.log(local) + psi / local)) - log_unit)
 
     def spline_twin(self, point: Array) -> SplineProfile:
@@ -142,7 +143,7 @@ class ConditionalProfile(Profile):
         fitted = np.log(self.smoother.average(psi)) + log_unit
         if exog.size:
             fitted += self.design @ point
-        length = _equivalent_length(self.smooth, self.smoother.trace())
+        length = equivalent_length(self.smooth, self.smoother.trace())
         for _ in range(_TWIN_MAXITER):
             working = fitted + np.expm1(logs - fitted)
             twin = SplineProfile(working, exog, self.smooth, self.weights, length)
@@ -294,13 +295,3 @@ class NormalProfile(ConditionalProfile):
     def log_response(self, point: Array) -> tuple[Array, Array]:
         psi, _, _, log_unit = self.psi(point)
         return np.log(psi) + log_unit, np.empty((self.nobs, 0))
-
-
-def _equivalent_length(smooth: Array, df: float) -> float:
-    """Return the length at which a spline has about `df` degrees of freedom, and its line one more.
-
-    Where the density is f, each unit of z takes f^(1/4) / (√8 length) of them.
-    """
-    quantiles = np.quantile(smooth, np.linspace(0, 1, 2 + int(np.sqrt(len(smooth)))))
-    gaps = np.diff(quantiles) / np.ptp(smooth)
-    return float((gaps**0.75).sum() / len(gaps) ** 0.25 / (np.sqrt(8) * df))

@@ -1,4 +1,4 @@
-"""The penalized profile likelihood of the partial spline model, and its smoothing by GCV."""
+"""The penalized profile likelihood of the partial spline model, and the choice of its smoothing."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,6 +22,8 @@ from pelmodels.solvers import linalg
 _LONGEST = 4.0
 # So many halvings of the length exhaust double precision.
 _HALVINGS = 56
+# How closely the log of the length is found; a trial over folds costs several fits.
+_GCV_TOL, _FOLD_TOL = 1e-5, 1e-2
 # A kept curve has this many knots per degree of freedom, and at least the second number.
 _KNOTS_PER_DF, _FEWEST_KNOTS = 20, 200
 
@@ -73,12 +75,21 @@ class Trial(NamedTuple):
 
 
 class SplineProfile(Profile):
-    """−(y − Xθ)′(I − A)(y − Xθ) / 2σ², with the smoother A and σ² held at their estimates."""
+    """−(y − Xθ)′(I − A)(y − Xθ) / 2σ², with the smoother A and σ² held at their estimates.
+
+    Without a `length`, cross-validation chooses one: over any `folds`, or else the generalized one.
+    """
 
     has_score = has_hessian = True
 
     def __init__(
-        self, endog: Array, exog: Array, smooth: Array, weights: Array, length: float | None
+        self,
+        endog: Array,
+        exog: Array,
+        smooth: Array,
+        weights: Array,
+        length: float | None,
+        folds: Array | None = None,
     ) -> None:
         self.nobs, self._range = len(endog), np.array([smooth.min(), smooth.max()])
         positions = (smooth - smooth.min()) / np.ptp(smooth)
@@ -98,7 +109,7 @@ class SplineProfile(Profile):
         self._columns = np.column_stack([columns[:, 0] - design @ least_squares, design])
         self._means = self._knot_means(self._columns)
 
-        self.fit = self._cross_validate() if length is None else self._try(length)
+        self.fit = self._cross_validate(folds) if length is None else self._try(length)
         self.df_resid = self.nobs - self.fit.edf
         self.scale = self.fit.rss / np.float64(self.df_resid)
         self.coordinates = coordinates.moved(
@@ -131,7 +142,23 @@ class SplineProfile(Profile):
         """The logarithm of generalized cross-validation, up to a constant."""
         return float(np.log(trial.rss) - 2 * np.log(self.nobs - trial.edf))
 
-    def _cross_validate(self) -> Trial:
+    def _held_out(self, trial: Trial, folds: Array) -> float:
+        """The log of the loss in predicting each fold by the spline of the others."""
+        partial, loss = self._columns @ np.append(1, -trial.coefficients), 0.0
+        for fold in np.unique(folds):
+            others = np.where(folds == fold, 0.0, self._weights)
+            counts, sums = (np.bincount(self._tie, others * v) for v in (1, partial))
+            if np.count_nonzero(counts) < 2:
+                continue
+            means = sums / np.where(counts > 0, counts, 1)
+            values = spline.smooth(self.knots, counts, means[:, None], trial.length)[0]
+            loss += (self._weights - others) @ (partial - values[self._tie, 0]) ** 2
+        return float(np.log(loss))
+
+    def _cross_validate(self, folds: Array | None) -> Trial:
+        def score(trial: Trial) -> float:
+            return self._gcv(trial) if folds is None else self._held_out(trial, folds)
+
         # Near interpolation GCV is 0/0 and has false minima, so the spline may take at most
         # half of the degrees of freedom that a straight line leaves.
         most = (self.nobs + self._columns.shape[1] + 1) / 2
@@ -139,19 +166,19 @@ class SplineProfile(Profile):
         scores: list[float] = []
         for log_length in np.log(_LONGEST) - np.log(2) * np.arange(_HALVINGS):
             trial = self._try(np.exp(log_length))
-            if logs and not (trial.edf <= most and np.isfinite(self._gcv(trial))):
+            if not (np.isfinite(loss := score(trial)) and trial.edf <= most) and logs:
                 break
             logs.append(log_length)
-            scores.append(self._gcv(trial))
+            scores.append(loss)
             if trial.trace > len(self.knots) - 1e-3:
                 break
         best = int(np.argmin(scores))
         chosen = logs[best]
         if 0 < best < len(logs) - 1:
             found = optimize.minimize_scalar(
-                lambda log_length: self._gcv(self._try(np.exp(log_length))),
+                lambda log_length: score(self._try(np.exp(log_length))),
                 bounds=(logs[best + 1], logs[best - 1]),
-                options={"xatol": 1e-5},
+                options={"xatol": _GCV_TOL if folds is None else _FOLD_TOL},
             )
             chosen = found.x if found.fun <= scores[best] else chosen
         return self._try(np.exp(chosen))

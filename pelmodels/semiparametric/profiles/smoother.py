@@ -71,10 +71,14 @@ class Smoother:
         sums += np.multiply.outer(self._lacking, self.mean(values))
         return (sums.T / self._totals).T
 
-    def leave_one_out(self, values: Array, floor: float) -> Array:
-        """Average a positive vector over the other rows, made up to `floor` rows by its mean."""
-        sums = np.maximum(self._spread @ self.node_sums(values) - self._weights * values, 0.0)
-        counts = self._totals - self._lacking - self._weights
+    def leave_out(self, values: Array, floor: float, folds: Array | None) -> Array:
+        """Average positive values over other folds or rows, made up to `floor` by their mean."""
+        columns = np.column_stack([values, np.ones(len(values))])
+        own = self._weights[:, None] * columns
+        for fold in () if folds is None else np.unique(folds):
+            inside = folds == fold
+            own[inside] = self._spread[inside] @ self.node_sums(columns * inside[:, None])
+        sums, counts = np.maximum(self._spread @ self.node_sums(columns) - own, 0.0).T
         totals = np.maximum(counts, floor)
         return (sums + (totals - counts) * self.mean(values)) / totals
 

@@ -101,3 +101,13 @@ def thin(knots: Array, counts: Array, most: int) -> tuple[Array, Array]:
     kept = np.unique(np.concatenate([ranks, after, after - 1]))
     nearest = np.searchsorted((knots[kept][1:] + knots[kept][:-1]) / 2, knots)
     return kept, np.bincount(nearest, counts, len(kept))
+
+
+def equivalent_length(smooth: Array, df: float) -> float:
+    """Return the length at which a spline has about `df` degrees of freedom, and its line one more.
+
+    Where the density is f, each unit of z takes f^(1/4) / (√8 length) of them.
+    """
+    quantiles = np.quantile(smooth, np.linspace(0, 1, 2 + int(np.sqrt(len(smooth)))))
+    gaps = np.diff(quantiles) / np.ptp(smooth)
+    return float((gaps**0.75).sum() / len(gaps) ** 0.25 / (np.sqrt(8) * df))
