@@ -14,18 +14,18 @@ from pelmodels.exceptions import (
     IdentificationError,
     InferenceWarning,
     InputError,
-    SmallSampleWarning,
     UnsupportedError,
     listing,
     warn,
 )
-from pelmodels.inference.coverage import coverage
 from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import Dataset, gather, to_matrix
 from pelmodels.inputs.formulas import evaluation
 from pelmodels.inputs.model import DataModel
 from pelmodels.parallel import numerics
+from pelmodels.results.level import LevelResults
 from pelmodels.results.prediction import Prediction
+from pelmodels.results.record import Estimates
 from pelmodels.semiparametric import options
 from pelmodels.semiparametric.engine import jackknife
 from pelmodels.semiparametric.engine.record import ProfileFit
@@ -34,10 +34,6 @@ from pelmodels.semiparametric.profiles.base import Curve, Profile
 from pelmodels.semiparametric.results import ProfileResults
 from pelmodels.semiparametric.sample import Sample
 from pelmodels.solvers.linalg import independent_columns
-
-# A 95% interval that may cover less warns. Past so many rows the check would be felt, and is left
-# to coverage_check().
-_LEAST_COVERAGE, _MOST_CHECKED = 0.90, 5000
 
 
 class BuiltinModel(ProfileModel[R]):
@@ -241,8 +237,11 @@ class BuiltinModel(ProfileModel[R]):
         return matrix, np.broadcast_to(column, len(matrix)), index
 
 
-class BuiltinResults(ProfileResults):
+class BuiltinResults(LevelResults, ProfileResults):
     """Results that keep their nuisance function, and so predict without the data."""
+
+    model: Any
+    _record: ProfileFit
 
     def __init__(self, model: DataModel, record: ProfileFit) -> None:
         super().__init__(model, record)
@@ -258,53 +257,27 @@ class BuiltinResults(ProfileResults):
         errors, df = self._row_errors(matrix)
         return Prediction(matrix @ self.params, errors, index, df=df, **link)
 
-    def coverage_check(self) -> pd.DataFrame:
-        """Return how often each 95% interval from the information alone may cover.
-
-        The estimate is the jackknife's, and a little pessimistic. It needs the data.
-
-        Returns
-        -------
-        DataFrame
-            A row per parameter, with "asymptotic" and "jackknife", the standard errors; "df", the
-            jackknife's degrees of freedom; and "coverage", the probability that t with those lies
-            within 1.96 times their ratio.
-        """
-        self.model._require_data("coverage_check")
-        record, columns = self._record, np.full((3, len(self.params)), np.nan)
-        if not np.isfinite(record.frame).all():
-            raise UnsupportedError("coverage_check needs a fit with standard errors.")
+    @cached_property
+    def _counterpart(self) -> Estimates | None:
+        record = self._record
+        if self.model.endog is None or not np.isfinite(record.frame).all():
+            return record.kept_counterpart
+        if self._use_t:
+            return replace(record, cov_root=self._information_root(), freedom=None)
+        if record.support.size == 0:
+            return record
         with numerics():
-            errors = record.errors or self.model._fit_errors(record, with_curve=False)
-        assert errors.freedom is not None
-        roots = self._information_root(), errors.cov_root
-        columns[:, self._support] = *(np.linalg.norm(r, axis=1) for r in roots), errors.freedom.df
-        table = np.column_stack([*columns, coverage(*columns)])
-        return pd.DataFrame(table, self._names, ["asymptotic", "jackknife", "df", "coverage"])
+            errors = self.model._fit_errors(record, with_curve=False)
+        return replace(record, cov_root=errors.cov_root, freedom=errors.freedom)
 
     def _information_root(self) -> Array:
         return self.model._profile.coordinates.basis @ self._record.frame
 
-    @cached_property
-    def _level_doubts(self) -> list[str]:
-        has_errors = self._support.size and np.isfinite(self._cov_root).all()
-        if self._use_t or self.model.endog is None or self.nobs > _MOST_CHECKED or not has_errors:
-            return []
-        shares = self.coverage_check()["coverage"].iloc[self._support].fillna(0).sort_values()
-        if (low := shares[shares < _LEAST_COVERAGE]).empty:
-            return []
-        extent = f"as little as {low.iloc[0]:.0%}" if low.iloc[0] else "far less"
-        return [
-            f"Asymptotic 95% intervals may cover {extent} for {listing(low.index)}: a few rows "
-            "carry the estimate, or the errors vary more than the model says. Fit with "
-            'cov_type="jackknife"; coverage_check() has the details.'
-        ]
-
-    def _caveats(self) -> list[tuple[type[Warning], str]]:
-        return [(SmallSampleWarning, doubt) for doubt in self._level_doubts]
+    def _cause(self, positions: Array) -> str:
+        return "a few rows carry the estimate, or the errors vary more than the model says"
 
     def _lasting_record(self) -> ProfileFit:
-        return replace(self._record, notes=tuple(self._notes()))
+        return replace(self._record, kept_counterpart=self._counterpart)
 
     @cached_property
     def fittedvalues(self) -> Array:

@@ -133,7 +133,10 @@ class ProfileResults(ProfileIntervals):
         return []
 
     def _notes(self) -> list[str]:
-        return [*self._record.notes, *(message for _, message in self._caveats())]
+        return list(self._record.notes)
+
+    def _level_notes(self, positions: Array) -> list[str]:
+        return []
 
     def _remarks(self) -> list[str]:
         if self.converged or np.isnan(self.distance):
@@ -191,6 +194,7 @@ class ProfileResults(ProfileIntervals):
             *self._model_facts(),
         ]
         notes = self._remarks()
+        notes += [] if self._use_t else self._level_notes(self._positions(frame.index))
         if self.cov_type == "jackknife":
             left.append(("Covariance Type:", "jackknife"))
             frame["df"] = np.asarray(self.df_inference)[self._positions(frame.index)]

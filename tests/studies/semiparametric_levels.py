@@ -1,5 +1,7 @@
 """Whether semiparametric intervals and bands hold their level, with clusters and weights."""
 
+import warnings
+
 import numpy as np
 from scipy import special
 
@@ -119,6 +121,27 @@ def coverage(study):
             row(name, design, *cells, *([f"{np.median(columns[6]):.2f}"] if smooth else [""] * 3))
 
 
+def one_check(rng, name, spread):
+    """Unless `spread` is 1, a tenth of the rows are treated, and have that much more noise."""
+    z, treated = rng.uniform(size=500), rng.uniform(size=500) < (0.5 if spread == 1 else 0.1)
+    exog = np.column_stack([treated, rng.normal(z)])
+    cls, endog, exog, options, _ = MODELS[name](rng, exog, z, None)
+    if spread != 1:
+        endog += treated * np.sqrt(spread**2 - 1) * rng.normal(size=500)
+    model = cls(endog, exog, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pm.SmallSampleWarning)
+        covered = covers(model.fit().conf_int()[:1], TRUTH[0])[0]
+    cured = covers(model.fit(cov_type="jackknife").conf_int()[:1], TRUTH[0])[0]
+    return covered, bool(caught), not (covered or caught), cured
+
+
+def check(study):
+    header("Model", "Spread", "Covers", "Warns", "Misses without a warning", "Jackknife covers")
+    for cell in [*((name, 1) for name in MODELS), ("partial spline", 2), ("kernel normal", 2)]:
+        row(*cell, *(f"{100 * column.mean():.1f}" for column in study.run(one_check, *cell).T))
+
+
 def one_bend(rng):
     exog, z = rng.normal(size=(400, 1)), rng.uniform(size=400)
     res = pm.PartialSplineModel(exog[:, 0] + bend(z) + rng.normal(size=400), exog, smooth=z).fit()
@@ -153,4 +176,4 @@ def selection(study):
 
 
 if __name__ == "__main__":
-    main({coverage: 500, weak_curve: 500, selection: 200})
+    main({coverage: 500, check: 500, weak_curve: 500, selection: 200})

@@ -28,6 +28,8 @@ class ProfileFit(Estimates, kind="profile_fit"):
     errors: Errors | None = None
     cov_type: str = "efficient"
     n_groups: tuple[int, ...] = ()
+    # What `coverage_check` compares with, once the data are gone.
+    kept_counterpart: Estimates | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
