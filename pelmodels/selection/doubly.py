@@ -24,6 +24,7 @@ from pelmodels.solvers.groups import NO_GROUPS, Groups
 from pelmodels.solvers.objective import Objective, State
 from pelmodels.solvers.outer import Solution, minimize
 from pelmodels.solvers.plain import check_design, unreduced
+from pelmodels.solvers.quasi_likelihood import ROUGH, refit
 from pelmodels.solvers.reduction import RANK_TOL
 from pelmodels.solvers.separation import breakdown
 from pelmodels.solvers.settings import Method, trustworthy
@@ -43,9 +44,15 @@ _PILOT_LEVELS = 36
 _SPARE_TERMS = 3
 # The share of the mean squared residual that a rare level's moment is taken to have at least.
 _LEAST_SPREAD = 1 / 16
+# In standard errors. A held-out loss is far noisier than this.
+_FOLD_TOL = 0.05
+# Around a lasso few moments are active, so the profile is flat and a full step goes astray.
+_FOLD_DAMPING = 0.03
 
 # An objective with its level on λ, and the levels on θ to try in it.
 Line = tuple[Objective, Array]
+# A mask of the held-out rows, and the lasso without them if that is the pilot.
+Fold = tuple[Array, Array | None]
 
 
 def _moment_groups(point: Point, tuning: Tuning, penalized: Array) -> Groups:
@@ -66,13 +73,27 @@ def _moment_groups(point: Point, tuning: Tuning, penalized: Array) -> Groups:
     return groups.measured(metric)
 
 
+def _separated(moments: Moments, theta: Array, support: Array) -> bool:
+    """Whether some terms have no finite fit without shrinkage."""
+    regression = moments.regression(moments.weights)
+    if regression is None or regression.family is None:
+        return False
+    return breakdown(regression, refit(regression, support, theta), support) is not None
+
+
 def _lines(
-    moments: Moments, theta: Array, method: Method, tuning: Tuning, lasso: bool
+    moments: Moments,
+    theta: Array,
+    method: Method,
+    tuning: Tuning,
+    lasso: bool,
+    anchors: bool = True,
 ) -> list[Line]:
     """Return the grid, with the units and anchors of a pilot.
 
     Anchors undo the shrinkage of a pilot that is a lasso, which predicts worse as often as better.
     Such a pilot therefore gets lines without them too, where the level on λ keeps the shrinkage.
+    It gets no others if its terms separate the responses, or if `anchors` is false.
     """
     point = moments.at(theta)
     term = pilot_penalty(point, tuning)
@@ -112,6 +133,8 @@ def _lines(
         float((pulls / dataclasses.replace(plain, penalty=Lasso()).slopes(0 * pulls)).max()), 1e-8
     )
     shrinking = lines(np.flatnonzero(tuning.factors == 0), _GENTLE_LEVELS, _SHRINKING_LEVELS * met)
+    if not anchors or _separated(moments, theta, support):
+        return shrinking
     return shrinking + lines(support, _LEVELS[:3], _MOMENT_LEVELS[:1] * unit)
 
 
@@ -170,25 +193,22 @@ class _Validation:
     start: Array
     method: Method
     tuning: Tuning
-    masks: list[Array]
-    # The level of the lasso that serves as the pilot of a regression.
-    pilot_level: float | None = None
 
-    def choose_pilot(self, regression: Regression) -> Array:
+    def lasso_pilots(self, regression: Regression, masks: list[Array]) -> tuple[Array, list[Fold]]:
         """For prediction, the pilot is a cross-validated lasso: EBIC keeps too few terms."""
         path = self._path(regression)
         levels = path.levels(_PILOT_LEVELS)
-        losses = self.tuning.runner.map(partial(self._lasso_losses, levels), self.masks, "folds")
-        best = criteria.first_minimum(np.sum(losses, axis=0))
-        self.pilot_level = float(levels[best])
-        return self._lasso(path, self.pilot_level)
+        walks = self.tuning.runner.map(partial(self._lasso_walk, levels), masks, "folds")
+        best = criteria.first_minimum(np.sum([losses for _, losses in walks], axis=0))
+        theta, level = path.null, path.top
+        steps = np.append(levels[:best:2], levels[best])
+        for reached in zip(path.walk(steps, tol=ROUGH), steps, strict=False):
+            theta, level = reached
+        pilots = [fits[best] for fits, _ in walks]
+        return path.solve(level, theta), list(zip(masks, pilots, strict=True))
 
     def _path(self, regression: Regression) -> LassoPath:
         return LassoPath(regression, self.tuning.search_factors, self.start, self.tuning.groups)
-
-    def _lasso(self, path: LassoPath, level: float) -> Array:
-        levels = path.levels(_PILOT_LEVELS)
-        return [path.null, *path.walk([*levels[levels > level][::2], level])][-1]
 
     def _regression(self, mask: Array) -> Regression:
         weights = self.moments.weights * mask
@@ -196,29 +216,26 @@ class _Validation:
         assert regression is not None
         return regression
 
-    def _lasso_losses(self, levels: Array, mask: Array) -> Array:
-        path = self._path(self._regression(~mask))
-        held_out = self._regression(mask)
-        losses = [held_out.deviance(theta) for theta in path.walk(levels)] or [
-            held_out.deviance(path.null)
-        ]
-        return (
-            np.pad(losses, (0, len(levels) - len(losses)), "edge")
-            * self.moments.weights[mask].sum()
-        )
+    def _lasso_walk(self, levels: Array, mask: Array) -> tuple[list[Array], Array]:
+        """Return the lasso without some rows at each level, and its loss on them."""
+        path, held_out = self._path(self._regression(~mask)), self._regression(mask)
+        fits = list(path.walk(levels, tol=ROUGH)) or [path.null]
+        fits += fits[-1:] * (len(levels) - len(fits))
+        return fits, np.array([*map(held_out.deviance, fits)]) * self.moments.weights[mask].sum()
 
-    def losses(self, units: Array, mask: Array) -> dict[tuple[int, int], float]:
+    def losses(self, units: Array, anchors: bool, fold: Fold) -> dict[tuple[int, int], float]:
         """Return the held-out loss at each place of the grid that could be fitted."""
-        training, lasso = folds.part(self.moments, ~mask), self.pilot_level is not None
-        if self.pilot_level is None:
+        mask, theta = fold
+        training, lasso = folds.part(self.moments, ~mask), theta is not None
+        if theta is None:
             training, theta = _pilot_search(self.tuning).run(training, self.start)
-        else:
-            path = self._path(self._regression(~mask))
-            theta = self._lasso(path, self.pilot_level)
         quiet = dataclasses.replace(self.tuning, runner=Runner())
-        found = _search(
-            _lines(training, theta, self.method, quiet, lasso), theta, self.method, quiet
+        control = dataclasses.replace(
+            self.method.control, tol=_FOLD_TOL, damping=_FOLD_DAMPING * lasso
         )
+        method = dataclasses.replace(self.method, control=control)
+        lines = _lines(training, theta, method, quiet, lasso, anchors)
+        found = _search(lines, theta, method, quiet)
         weights, held_out = self.moments.weights * mask, self._regression(mask) if lasso else None
 
         def loss(fitted: Array) -> float:
@@ -296,23 +313,25 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
     regression = moments.regression(moments.weights)
     if regression is not None:
         check_design(regression, start, np.flatnonzero(tuning.factors == 0))
-    validation = None
+    validation, masks = _Validation(moments, start, method, tuning), []
     if criterion == "cv":
         masks = folds.held_out_masks(moments, start, tuning.folds, tuning.rng)
-        validation = _Validation(moments, start, method, tuning, masks)
-    if validation is not None and regression is not None:
-        theta = validation.choose_pilot(regression)
+    parts: list[Fold] = [(mask, None) for mask in masks]
+    if masks and regression is not None:
+        theta, parts = validation.lasso_pilots(regression, masks)
     else:
         moments, theta = _pilot_search(tuning).run(moments, start)
 
-    lasso = validation is not None and regression is not None
-    found = _search(_lines(moments, theta, method, tuning, lasso), theta, method, tuning)
+    lasso = bool(masks) and regression is not None
+    lines = _lines(moments, theta, method, tuning, lasso)
+    found = _search(lines, theta, method, tuning)
     solutions = list(found.values())
-    if validation is None:
+    if not masks:
         scores = _scores(moments, theta, solutions, criterion)
     else:
-        task = partial(validation.losses, moment_units(moments.at(theta)))
-        losses = tuning.runner.map(task, validation.masks, "folds")
+        anchors = len(lines) > len(_SHRINKING_LEVELS)
+        task = partial(validation.losses, moment_units(moments.at(theta)), anchors)
+        losses = tuning.runner.map(task, parts, "folds")
         scores = [sum(fold.get(place, math.inf) for fold in losses) for place in found]
     if lasso:
         solutions = [_unless_separated(s, regression, anchored_only=True) for s in solutions]

@@ -9,7 +9,7 @@ from pelmodels.moments.regression import Regression
 from pelmodels.selection.criteria import complexity
 from pelmodels.solvers.groups import NO_GROUPS, Groups, held_at_zero
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, independent_columns, solve
-from pelmodels.solvers.quasi_likelihood import descend, refit
+from pelmodels.solvers.quasi_likelihood import EXACT, ROUGH, Local, descend, refit
 from pelmodels.solvers.sparse_inner import violators
 
 # Columns that may enter at once: more would mostly leave again.
@@ -77,9 +77,12 @@ class LassoPath:
 
     def solve(self, level: float, theta: Array) -> Array:
         """Return the lasso at one level, from a nearby solution."""
+        return self._solve(level, theta, self.regression.working(theta), EXACT)[0]
+
+    def _solve(self, level: float, theta: Array, local: Local, tol: float) -> tuple[Array, Local]:
         slopes, first = level * self.slopes, True
         for _ in range(100):
-            design, residual = self.regression.working(theta)
+            design, residual = local
             inside = self.free | self.groups.whole(theta != 0)
             entering = violators(
                 design.mean(residual),
@@ -93,16 +96,18 @@ class LassoPath:
                 break
             inside[entering], first = True, False
             cols = np.flatnonzero(inside)
-            theta = descend(
-                self.regression, theta, cols, slopes[cols], self.groups.on(cols, len(theta))
-            )
-        return theta
+            groups = self.groups.on(cols, len(theta))
+            theta = descend(self.regression, theta, cols, slopes[cols], groups, tol, local)
+            local = self.regression.working(theta)
+        return theta, local
 
-    def walk(self, levels: Iterable[float], most: int | None = None) -> Iterator[Array]:
+    def walk(
+        self, levels: Iterable[float], most: int | None = None, tol: float = EXACT
+    ) -> Iterator[Array]:
         """Yield the solution at each level, until it has too many terms."""
-        theta = self.null
+        theta, local = self.null, self.regression.working(self.null)
         for level in levels:
-            theta = self.solve(level, theta)
+            theta, local = self._solve(level, theta, local, tol)
             if np.count_nonzero(theta) > (self.largest if most is None else most):
                 return
             yield theta
@@ -222,7 +227,7 @@ class SubsetSearch:
         path = self.path
         found = [self._fit(np.flatnonzero(path.free), path.null)]
         size = self.fixed
-        for theta in path.walk(path.levels(*_SEARCH_LEVELS)):
+        for theta in path.walk(path.levels(*_SEARCH_LEVELS), tol=ROUGH):
             support = np.flatnonzero(self.groups.whole(theta != 0) | path.free)
             if len(support) > _GROWTH * size:
                 found.append(self._prune(support, theta))

@@ -109,7 +109,7 @@ def drop_cancelling_terms(solution: Solution, control: Control) -> Solution:
     while solution.converged and (candidates := _eliminations(solution)):
         objective, state = solution.objective, solution.state
         for k in dict.fromkeys([len(candidates) - 1, (len(candidates) - 1) // 3, 0]):
-            trial = objective.evaluate(candidates[k], state.dual.lam, state.factor)
+            trial = objective.evaluate(candidates[k], state.dual.lam, state.factor, solution.total)
             if objective.total(trial) < solution.total and _improves_on(
                 challenger := minimize(objective, trial, control), solution
             ):

@@ -123,7 +123,7 @@ def solve_grouped(
     constraints: Constraints | None = None,
 ) -> tuple[Array, bool]:
     """As `solve_quadratic`, with one weight times its size for each group; return x and success."""
-    groups = Groups(tuple(group for group in groups if weights[group.members[0]] > 0))
+    groups = groups and Groups(tuple(group for group in groups if weights[group.members[0]] > 0))
     if not groups:
         x, _, solved = solve_quadratic(hessian, linear, weights, start, constraints)
         return x, solved

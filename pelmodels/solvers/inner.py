@@ -90,6 +90,7 @@ def solve_dual(
     lam: Array | None = None,
     factor: Array | None = None,
     ridge: Array | None = None,
+    bound: float = math.inf,
 ) -> Dual:
     """Maximise Q(λ) − ½ λ′Rλ by damped Newton steps, and check the answer.
 
@@ -99,6 +100,8 @@ def solve_dual(
         The solution and factor of a nearby problem.
     ridge : ndarray, optional
         R. With it the maximum exists even outside the convex hull.
+    bound : float
+        Give up once the value passes this, since the maximum is then of no use.
     """
 
     def evaluate(lam: Array, v: Array) -> Dual:
@@ -116,6 +119,8 @@ def solve_dual(
     for _ in range(MAX_STEPS):
         if watch_hull and dual.value > 0 and _separates(divergence, dual, weights):
             return dual.failed("hull")
+        if dual.value > bound:
+            return dual.failed("stalled")
         gradient = values.mean(dual.first)
         if ridge is not None:
             gradient -= ridge @ dual.lam

@@ -40,19 +40,32 @@ class Objective:
         return self.replace(moments=self.moments.keep(params), penalty=penalty)
 
     def evaluate(
-        self, theta: Array, lam: Array | None = None, factor: Array | None = None
+        self,
+        theta: Array,
+        lam: Array | None = None,
+        factor: Array | None = None,
+        bound: float = math.inf,
     ) -> "State":
-        """Solve the inner problem at θ, from the λ and factor of a nearby one."""
+        """Solve the inner problem at θ, from the λ and factor of a nearby one.
+
+        The state may be infeasible where `total` would exceed `bound`.
+        """
         point, weights = self.moments.at(theta), self.moments.weights
+        if self.divergence.two_stage:
+            bound = math.inf
+        elif self.penalty is not None and bound < math.inf:
+            bound -= self.penalty.value(theta)
         if not point.values.finite():
             nowhere = np.full(len(weights), np.nan)
             lam = np.zeros(self.moments.k_moments)
             dual = Dual(lam, math.inf, nowhere, nowhere, nowhere, "stalled")
         elif self.moment_penalty is None:
-            dual = solve_dual(point.values, weights, self.divergence, lam, factor, self.ridge)
+            dual = solve_dual(
+                point.values, weights, self.divergence, lam, factor, self.ridge, bound
+            )
         else:
             dual = solve_sparse_dual(
-                point.values, weights, self.divergence, self.moment_penalty, lam
+                point.values, weights, self.divergence, self.moment_penalty, lam, bound
             )
         return State(self, point, dual)
 

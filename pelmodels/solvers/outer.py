@@ -43,12 +43,14 @@ class Control:
 
     A path also abandons a level once its statistic passes `ceiling`, or is still above `rival`
     after many steps: a high penalty can send the parameters along a valley that has no end.
+    Levenberg's damping starts at `damping`.
     """
 
     maxiter: int = 200
     tol: float = 1e-7
     ceiling: float = math.inf
     rival: float = math.inf
+    damping: float = 0.0
 
 
 @dataclass
@@ -113,7 +115,7 @@ class _Newton:
         self, objective: Objective, control: Control, constraints: Constraints | None
     ) -> None:
         self.objective, self.control, self.constraints = objective, control, constraints
-        self.damping = 0.0
+        self.damping = control.damping
         self.inherited: tuple[Array, Array] | None = None
         # The last working set, θ and expansion, and the curvature learnt from them.
         self.memory: tuple[Array, Array, Expansion, Array] | None = None
@@ -125,6 +127,7 @@ class _Newton:
             objective.moments.traits.cheap_jacobian,
             min(control.rival, control.ceiling),
         )
+        undamped = None
         while True:
             cols = self._working_set(state, check_zeros)
             if cols.size == 0:
@@ -140,14 +143,16 @@ class _Newton:
             )
             stuck = last * 0.9 < distance < max(_ROUNDING, control.tol)
             if (distance <= control.tol and same_support) or stuck:
-                if self.damping > 0:
-                    self.damping, last = 0.0, math.inf
+                if self.damping > 0 and undamped is not state:
+                    self.damping, last, undamped = 0.0, math.inf, state
                     iterations += 1
-                elif check_zeros or objective.penalty is None:
-                    return Solution(objective, state, "converged", iterations)
-                else:
+                    continue
+                # Where the profile is flat, no step without any damping may exist.
+                if self.damping <= _LEAST_DAMPING:
+                    if check_zeros or objective.penalty is None:
+                        return Solution(objective, state, "converged", iterations)
                     check_zeros, last = True, math.inf
-                continue
+                    continue
             if iterations >= control.maxiter:
                 return Solution(objective, state, "maxiter", iterations)
             iterations += 1
@@ -243,8 +248,9 @@ class _Newton:
             theta, lam = state.theta.copy(), state.dual.lam.copy()
             theta[cols] = target if length == 1 else theta[cols] + length * step
             lam[state.dual.active] += length * (local.tangent @ step)
-            trial = objective.evaluate(theta, lam, state.factor)
-            if objective.total(trial) <= current - ARMIJO * length * gain + slack:
+            bound = current - ARMIJO * length * gain + slack
+            trial = objective.evaluate(theta, lam, state.factor, bound)
+            if objective.total(trial) <= bound:
                 if length == 1:
                     self.damping = self.damping / 10 if self.damping > 1e-7 else 0.0
                 elif length < 0.2:

@@ -43,13 +43,13 @@ def solve_quadratic(
     roots = np.sqrt(np.abs(hessian.diagonal()))
     greedy = True
     for _ in range(20 * len(x) + 50):
-        free = np.flatnonzero(active)
+        free = active.nonzero()[0]
         factor = firm_cholesky(hessian.take(free, 0).take(free, 1))
         target = -solve(factor, linear[free] + weights[free] * signs[free])
         if constraints is not None:
             target, multipliers = _project(factor, target, constraints, free, roots)
         current = x[free]
-        crossed = np.flatnonzero(target * signs[free] < 0)
+        crossed = (target * signs[free] < 0).nonzero()[0]
         if crossed.size:
             ratios = current[crossed] / (current[crossed] - target[crossed])
             step = ratios.min()
@@ -67,7 +67,7 @@ def solve_quadratic(
             gradient += multipliers @ constraints[0]
         rounding = 1e-13 * (np.abs(linear) + roots * (roots @ np.abs(x)))
         excess = np.where(active, 0.0, np.abs(gradient) - weights * (1 + 1e-11) - rounding)
-        entering = np.flatnonzero(excess > 0)
+        entering = (excess > 0).nonzero()[0]
         if entering.size == 0:
             return x, multipliers, True
         order = np.argsort(-excess[entering] / np.maximum(roots[entering], 1e-150))

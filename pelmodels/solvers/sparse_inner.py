@@ -36,9 +36,17 @@ def violators(
 
 
 def solve_sparse_dual(
-    values: Values, weights: Array, divergence: Divergence, term: PenaltyTerm, lam: Array | None
+    values: Values,
+    weights: Array,
+    divergence: Divergence,
+    term: PenaltyTerm,
+    lam: Array | None,
+    bound: float = math.inf,
 ) -> Dual:
-    """Maximise Q(λ) − Σ P₂(|λⱼ|); a local maximum if the penalty is concave."""
+    """Maximise Q(λ) − Σ P₂(|λⱼ|); a local maximum if the penalty is concave.
+
+    `lam` and `bound` are as for `solve_dual`.
+    """
 
     def evaluate(lam: Array) -> Dual:
         v = sparse_dot(values.base, lam)
@@ -51,6 +59,8 @@ def solve_sparse_dual(
         dual = evaluate(np.zeros(values.shape[1]))
     last = math.inf
     for _ in range(MAX_STEPS):
+        if dual.value > bound:
+            break
         free = term.in_play(dual.lam)
         gradient, slopes = values.mean(dual.first), term.slopes(dual.lam)
         if dual.value > 0 and divergence.needs_hull:

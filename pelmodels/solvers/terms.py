@@ -43,7 +43,7 @@ class PenaltyTerm:
     def value(self, x: Array) -> float:
         if self.groups:
             return float(self.charges(x).sum())
-        used = np.flatnonzero(x)
+        used = x.nonzero()[0]
         sizes = self.scales[used] * np.abs(x[used])
         return float(self.penalty.value(sizes, self.level * self.factors[used]).sum())
 
