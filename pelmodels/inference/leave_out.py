@@ -6,18 +6,18 @@ Each Mᵢ has low rank, so one inverse of M and a small system for each unit giv
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pelmodels._types import ALL, Array, Index
+from pelmodels._types import Array, Index
 from pelmodels.inference.freedom import Shares, times
 from pelmodels.inference.selected import Selected
 from pelmodels.inference.units import Batch, Partition, jacobians, padded, windows
 from pelmodels.moments.base import Point
-from pelmodels.moments.values import Values, generic_numbers
+from pelmodels.moments.values import generic_numbers, gram
 from pelmodels.moments.wrappers import RowMap, RowPoint
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, triangle
 
@@ -29,6 +29,8 @@ _RIDGE = 1e-14
 _NEGLIGIBLE_LEVERAGE = 1e-3
 # Second derivatives by differences cost p² passes, and matter only in small samples.
 _CURVATURE_WORK = 2e6
+# A pull below this share of the effects of some units is the solver's error, and not worth a pass.
+_UNPULLED, _SAMPLED_UNITS = 1e-6, 64
 # Γ⁻¹ counts as symmetric within the error of differences and of collinear columns.
 _SYMMETRIC = 1e-6
 
@@ -63,27 +65,29 @@ class Equations:
         self.sensitivity = np.linalg.solve(self.root, sensitivity)
         if self.windows is not None and isinstance(point, RowPoint):
             self.point = point.inner
-        self.weights = self.tilted = self._unsmoothed(point.moments.weights)
+        self.weights = self._unsmoothed(point.moments.weights)
 
     def _unsmoothed(self, weights: Array) -> Array:
         """Return the weights that the rows of `self.point` have in a sum over the fit's rows."""
         return weights if self.windows is None else self.windows.transposed @ weights
 
-    def _effects(self, point: Point) -> Array:
-        """Return M⁻¹mᵢ for each row, before its weight."""
-        return _mapped(point.values, self.sensitivity.T)
+    def _effects(self, point: Point, partition: Partition) -> Array:
+        """Return M⁻¹mᵢ for each unit."""
+        values = point.values
+        weights = self.weights if values.factor is None else self.weights * values.factor
+        return partition.sums(weights, values.base @ self.sensitivity.T)
 
     @cached_property
-    def _own_effects(self) -> Array:
-        return self._effects(self.point)
+    def _pull(self) -> Array:
+        """M⁻¹Σmᵢ, which a penalty holds away from zero."""
+        return self.sensitivity @ self.point.values.mean(self.weights)
 
     def _unit_effects(self, point: Point, partition: Partition) -> Array:
-        """Return M⁻¹mᵢ for each unit, less its part of what a penalty holds against Σmᵢ."""
-        rows = self._own_effects if point is self.point else self._effects(point)
-        effects, pull = partition.sums(self.tilted, rows), self.tilted @ self._own_effects
-        # Without a penalty it is the solver's error, and not worth a pass.
-        if np.abs(pull).max() > 1e-6 * np.abs(rows[:: len(rows) // 64 + 1]).max():
-            effects -= np.outer(partition.totals(self.weights), pull)
+        """Return M⁻¹mᵢ for each unit, less its part of the pull."""
+        effects, count = self._effects(point, partition), partition.counts.sum()
+        typical = np.abs(effects[:: len(effects) // _SAMPLED_UNITS + 1]).max()
+        if np.abs(self._pull).max() > _UNPULLED * count * typical:
+            effects -= np.outer(partition.totals(self.weights), self._pull)
         return effects
 
     def first_order(self, partition: Partition) -> Array:
@@ -121,39 +125,80 @@ class Equations:
 
 
 class StackedEquations(Equations):
-    """The conditions Σρ′(vᵢ)(Uᵢ, gᵢ) = 0 in θ and λ, for a fit with spare moments.
+    """The conditions in θ and λ of a fit with spare moments: the gradient of Σρ(λ′gᵢ).
 
     The steps then take in the noise of the estimated Ω and Γ. The penalties' slopes stay fixed.
+    ETEL has those of Σ{vᵢ + exp(−vᵢ)(1 + tᵢ)}, in two stages: vᵢ = λ′gᵢ + τ and tᵢ = κ′gᵢ.
+
+    Attributes
+    ----------
+    multipliers, slopes : list of ndarray
+        For each stage, λ or κ, and the derivative in each row's product with it.
     """
 
     def __init__(self, fit: Selected) -> None:
         dual, objective, nobs = fit.state.dual, fit.objective, fit.moments.nobs
         point = active_point(fit)
         super().__init__(point, fit.efficient.sensitivity)
-        first = dual.first
+        self.multipliers, slopes, self.t = [dual.lam[dual.active]], [dual.first], None
+        if objective.divergence.two_stage:
+            kappa, t, by_row = fit.state._adjoint
+            self.multipliers.append(kappa[dual.active])
+            slopes, self.t = [by_row, dual.first], t[:nobs]
         if isinstance(objective.moments, RowMap) and fit.method.adjusted:
-            first = objective.moments.transposed @ first
-        self.lam, self.second = dual.lam[dual.active], dual.second[:nobs]
-        self.tilted = self._unsmoothed(first)
-        mixed, own = point.second_order(self.lam, first, self.second, ALL, ALL)
-        work = math.prod(point.values.shape) * len(self.root) ** 2
-        if point.moments.traits.cheap_curvature or work < _CURVATURE_WORK:
-            own = own + point.curvature(self.lam, first, ALL)
-        mixed, own = mixed @ self.root, self.root.T @ own @ self.root
-        spread = np.linalg.inv(point.values.gram(self.second))
-        tangent = spread @ mixed
-        # Where a penalty holds θ away from a minimum of Q, only this part need be definite.
-        hessian = mixed.T @ tangent
-        hessian = hessian if cholesky(hessian + own) is None else hessian + own
-        along = np.vstack([np.eye(len(own)), tangent])
-        self.inverse = along @ np.linalg.solve(hessian, along.T)
-        self.inverse[len(own) :, len(own) :] -= spread
+            slopes = [objective.moments.transposed @ part for part in slopes]
+        self.second, self.slopes = dual.second[:nobs], [self._unsmoothed(part) for part in slopes]
+        self._own_gradients = self._stacked(self.point)
+        self.inverse = self._inverse(point, slopes)
 
-    def _effects(self, point: Point) -> Array:
-        width = len(self.root)
-        effects = _mapped(point.values, self.inverse[width:])
-        effects += point.directional(self.lam) @ (self.root @ self.inverse[:width])
-        return effects
+    def _gradients(self, point: Point) -> list[Array]:
+        return self._own_gradients if point is self.point else self._stacked(point)
+
+    def _stacked(self, point: Point) -> list[Array]:
+        """Return for each stage the gradient of every row's product, in (φ, λ) or (φ, λ, κ, τ)."""
+        (nobs, k_moments), width, stages = point.values.shape, len(self.root), len(self.slopes)
+        found = np.zeros((stages, nobs, width + stages * (k_moments + 1) - 1))
+        for stage, multiplier in enumerate(self.multipliers):
+            found[stage, :, :width] = point.directional(multiplier) @ self.root
+            found[stage, :, width + stage * k_moments :][:, :k_moments] = point.values.dense()
+        found[0, :, width + stages * k_moments :] = 1
+        return list(found)
+
+    def _squares(self, point: Point) -> list[tuple[int, Array]]:
+        """Return signed rows whose outer products, times `second`, are the curvature of ρ in M."""
+        first, *others = self._gradients(point)
+        if self.t is None:
+            return [(-1, first)]
+        paired = (1 + self.t[:, None]) * first / 2 - others[0]
+        return [(sign, (first + sign * paired) / math.sqrt(2)) for sign in (-1, 1)]
+
+    def _inverse(self, point: Point, slopes: list[Array]) -> Array:
+        width, root, roots = len(self.root), self.root, np.sqrt(self.second)
+        whole = np.sum([sign * gram(rows, roots) for sign, rows in self._squares(point)], axis=0)
+        own, mixed = whole[:width, :width], whole[width:, :width]
+        jacobians = np.vstack([point.jacobian(part) @ root for part in slopes])
+        mixed[: len(jacobians)] += jacobians
+        work = math.prod(point.values.shape) * width**2
+        if point.moments.traits.cheap_curvature or work < _CURVATURE_WORK:
+            for multiplier, part in zip(self.multipliers, slopes, strict=True):
+                own += root.T @ point.curvature(multiplier, part) @ root
+        spread = np.linalg.inv(-whole[width:, width:])
+        tangent = spread @ mixed
+        hessian = mixed.T @ tangent
+        # Where a penalty holds θ away from a minimum of Q, only the first part need be definite.
+        hessian = hessian if cholesky(hessian + own) is None else hessian + own
+        along = np.vstack([np.eye(width), tangent])
+        inverse = along @ np.linalg.solve(hessian, along.T)
+        inverse[width:, width:] -= spread
+        return inverse
+
+    def _effects(self, point: Point, partition: Partition) -> Array:
+        sums = map(partition.sums, self.slopes, self._gradients(point))
+        return reduce(np.add, sums) @ self.inverse
+
+    @cached_property
+    def _pull(self) -> Array:
+        return sum(map(np.matmul, self.slopes, self._own_gradients)) @ self.inverse
 
     def _factoring(self, point: Point, partition: Partition, free: Array) -> Factoring:
         width, rows = len(self.root), partition
@@ -162,22 +207,23 @@ class StackedEquations(Equations):
             margin = (len(partition.codes) - self.windows.nobs) // 2
             rows = Partition(partition.codes[margin:][: self.windows.nobs], self.second)
             point = self.windows.around(point)
-        conditions = np.empty((len(self.second), len(self.inverse)))
-        conditions[:, :width] = point.directional(self.lam) @ self.root
-        conditions[:, width:] = point.values.dense()
-        members = rows.matrix(self.second)
-        members.resize(len(free), len(conditions))
-        tilts = partition.totals(self.tilted) / partition.totals(self.weights)
+        squares, members = self._squares(point), rows.matrix(self.second)
+        members.resize(len(free), len(self.second))
+        tilts = [partition.totals(part) / partition.totals(self.weights) for part in self.slopes]
 
         def factors(batch: Batch, loadings: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, right = tilts[batch.units, None, None] * batch.left, loadings[1]
-            squares = _roots(members, batch.units, conditions, free[batch.units])
-            terms = left.shape[1]
-            seconds = np.zeros((len(left), 2 * terms + squares.shape[1], len(self.inverse)))
-            seconds[:, :terms, :width], seconds[:, terms : 2 * terms, width:] = right, left
-            seconds[:, 2 * terms :] = -squares
-            firsts = [times(left, self.inverse[width:]), times(right, self.inverse[:width])]
-            return np.concatenate([*firsts, times(squares, self.inverse)], axis=1), seconds
+            units, right, terms = batch.units, loadings[1], batch.left.shape[1]
+            left = np.concatenate([tilt[units, None, None] * batch.left for tilt in tilts], axis=2)
+            duals = slice(width, width + left.shape[2])
+            paired = np.zeros((len(left), 2 * terms, len(self.inverse)))
+            paired[:, :terms, :width], paired[:, terms:, duals] = right, left
+            firsts = [times(left, self.inverse[duals]), times(right, self.inverse[:width])]
+            seconds = [paired]
+            for sign, part in squares:
+                roots = _roots(members, units, part, free[units])
+                firsts.append(times(roots, sign * self.inverse))
+                seconds.append(roots)
+            return np.concatenate(firsts, axis=1), np.concatenate(seconds, axis=1)
 
         return factors
 
@@ -187,13 +233,6 @@ def active_point(fit: Selected) -> Point:
     active = np.arange(fit.moments.k_moments)[fit.state.dual.active]
     whole = len(active) == fit.moments.k_moments
     return fit.point if whole else fit.moments.combine(active).at(fit.theta)
-
-
-def _mapped(values: Values, matrix: Array) -> Array:
-    product = values.base @ matrix
-    if values.factor is not None:
-        product *= values.factor[:, None]
-    return product
 
 
 def _roots(members: sparse.csr_array, units: Index, rows: Array, scales: Array) -> Array:
