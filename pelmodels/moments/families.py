@@ -123,5 +123,7 @@ class Logistic(Family):
         return -np.tanh(eta / 2) / (odds + 1 / odds) / 2, -(y / odds + (1 - y) * odds) / 2
 
     def deviances(self, eta: Array, y: Array) -> Array:
-        losses = y * np.logaddexp(0, -eta) + (1 - y) * np.logaddexp(0, eta)
-        return 2 * (losses - special.entr(y) - special.entr(1 - y))
+        losses = np.log1p(np.exp(-np.abs(eta))) + eta * ((eta > 0) - y)
+        if (y * (1 - y)).any():
+            losses -= special.entr(y) + special.entr(1 - y)
+        return 2 * losses
