@@ -28,6 +28,8 @@ class Traits:
         Whether g is affine in θ.
     cheap_jacobian, cheap_curvature : bool
         Whether derivatives come without differences. If not, the solver asks for few.
+    kernel : bool
+        Whether the Jacobian is a kernel estimate of a density, and so far noisier than the moments.
     overlapping : bool
         Whether neighbouring rows overlap, so that folds must be runs of rows.
     owners : ndarray or None
@@ -46,6 +48,7 @@ class Traits:
     linear: bool = False
     cheap_jacobian: bool = True
     cheap_curvature: bool = False
+    kernel: bool = False
     overlapping: bool = False
     owners: Array | None = None
     means: bool = False
@@ -98,6 +101,10 @@ class Moments(ABC):
 
     def calibrated(self, theta: Array) -> "Moments":
         """Return these moments, with any numerical derivatives tuned for use near `theta`."""
+        return self
+
+    def pooled(self, theta: Array) -> "Moments":
+        """Return moments with the same values at `theta`, and one density for all rows."""
         return self
 
     def own_moments(self, params: Array, few: bool = False) -> Array | None:

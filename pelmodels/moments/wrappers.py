@@ -120,6 +120,9 @@ class RowWrapper(Wrapper):
         twin.k_moments, twin.k_params = inner.k_moments, inner.k_params
         return twin
 
+    def pooled(self, theta: Array) -> Moments:
+        return self._with_inner(self.inner.pooled(theta))
+
     # Maps of the columns commute with maps of the rows, and are cheaper further in.
     def combine(self, which: Array) -> Moments:
         return self._with_inner(self.inner.combine(which))
