@@ -138,8 +138,7 @@ class IVResults(RegressionResults):
         if not (weak := lowest[lowest < _WEAK_F]).size:
             return []
         kind = "conditional" if "conditional_f" in table else "first-stage"
-        cure = "anderson_rubin_set() holds its level however weak they are, and conf_set() gives "
-        cure += "every piece of a Wilks set"
+        cure = "anderson_rubin_set() holds its level however weak they are"
         if len(self._endogenous) > 1:
             cure = "anderson_rubin_test() holds its level however weak they are"
         if self.moment_alpha:

@@ -1,4 +1,4 @@
-"""Which of some doubtful moments are false (Chang, Shi and Zhang 2023).
+"""Which of some doubtful moments are false.
 
 Each gets a penalized parameter, its violation, which is subtracted from it. A moment whose
 violation is free says nothing about θ, so the fit that follows simply leaves it out.

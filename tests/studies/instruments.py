@@ -68,10 +68,10 @@ def weak_replicate(rng, n, concentration):
     plain, small = model.fit(), model.fit(cov_type="jackknife")
     return [
         covers(plain.conf_int()[-1:], 1)[0],
-        plain.lr_test("x2 = 1").pvalue > 0.05,
+        plain.converged and plain.lr_test("x2 = 1").pvalue > 0.05,
         plain.anderson_rubin_test(1).pvalue > 0.05,
         small.anderson_rubin_test(1).pvalue > 0.05,
-        "weak" in str(plain.summary()),
+        "instruments are weak" in plain.summary().as_csv(),
     ]
 
 
