@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pelmodels
-from tests.reference import FOLDER
+from tests.reference import FILES
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -37,7 +37,7 @@ def test_code_blocks_run_without_a_warning(page):
 @pytest.mark.parametrize("script", EXAMPLES, ids=os.path.basename)
 def test_examples_run_without_a_warning(script, monkeypatch, capsys):
     monkeypatch.syspath_prepend(script.parent)
-    monkeypatch.setenv("PELMODELS_DATA", str(FOLDER / "data"))
+    monkeypatch.setenv("PELMODELS_DATA", str(FILES))
     try:
         runpy.run_path(str(script))
     except SystemExit as absent:

@@ -1,13 +1,17 @@
-"""Results that R's gmm, melt, emplik and lavaan confirm, at the tolerances published with them."""
+"""Results on public data, beside a separate solver and R's gmm and lavaan: see `references`."""
+
+import json
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.genmod import families
 
 import pelmodels as pm
-from tests.reference import FOLDER, dataset, reference
+from tests.reference import dataset
+from tests.references import make
+
+KNOWN = json.loads(make.FIGURES.read_text())
 
 
 def assert_within_errors(values, expected, errors):
@@ -19,91 +23,79 @@ def assert_statistic(test, expected):
     assert test.statistic == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
-def check_overidentified(model, method, expected):
+def check(model, known, method="el"):
     res = model.fit(method)
-    assert_within_errors(res.params, expected["params"], expected["bse"])
-    assert_allclose(res.bse, expected["bse"], rtol=1e-5)
-    assert_allclose(res.lagrange, expected["lagrange"], rtol=1e-5)
-    assert res.overid_test().df == expected["df"]
-    for test, key in (("lr", "lr"), ("lm", "lm_implied"), ("j", "j_uniform")):
-        if key in expected:
-            assert_statistic(res.overid_test(test), expected[key])
-    if "bse_implied" in expected:
-        assert_allclose(model.fit(method, cov_type="implied").bse, expected["bse_implied"], 1e-5)
-    if "wilks_95" in expected:
-        ends = list(expected["wilks_95"].values())
-        assert_within_errors(res.conf_int(method="wilks"), ends, expected["bse"])
+    assert_within_errors(res.params, known["params"], known["bse"])
+    assert_allclose(res.bse, known["bse"], rtol=1e-5)
+    for lhs, rhs, statistic in known["tests"]:
+        assert_statistic(res.lr_test((np.atleast_2d(lhs), np.atleast_1d(rhs))), statistic)
+    if "wilks" in known:
+        assert_within_errors(res.conf_int(method="wilks"), known["wilks"], known["bse"])
+    if "lagrange" in known:
+        assert_allclose(res.lagrange, known["lagrange"], rtol=1e-5)
+        assert res.overid_test().df == len(known["lagrange"]) - len(known["params"])
+    for test in known.keys() & {"lr", "lm", "j"}:
+        assert_statistic(res.overid_test(test), known[test])
+    for cov_type in known.keys() & {"implied", "misspecified"}:
+        assert_allclose(model.fit(method, cov_type=cov_type).bse, known[cov_type], rtol=1e-5)
+    return res
 
 
 @pytest.mark.parametrize("method", ["el", "et", "cue", "etel"])
 def test_mroz(method):
-    known, data = reference("mroz"), dataset("mroz").assign(const=1.0)
-    model = pm.IVModel(data.lwage, data[known["model"]["x"]], data[known["model"]["z"]])
-    check_overidentified(model, method, known["fits"][method])
-
-
-def normal_moments(params, x):
-    mu, sigma = params
-    return np.column_stack([mu - x, sigma**2 - (x - mu) ** 2, x**3 - mu * (mu**2 + 3 * sigma**2)])
+    data = dataset("mroz").assign(const=1.0)
+    exog = data[["const", "educ", "exper", "expersq"]]
+    instrument = data[["const", "exper", "expersq", "motheduc", "fatheduc", "huseduc"]]
+    res = check(pm.IVModel(data.lwage, exog, instrument), KNOWN["mroz"][method], method)
+    if method in KNOWN["mroz_by_gmm"]:
+        assert_within_errors(res.params, KNOWN["mroz_by_gmm"][method]["params"], res.bse)
 
 
 @pytest.mark.parametrize("method", ["el", "et"])
 def test_precip(method):
     x = dataset("precip").precip.to_numpy()
-    model = pm.MomentModel.from_function(normal_moments, x, {"mu": x.mean(), "sigma": x.std()})
-    check_overidentified(model, method, reference("precip")["fits"][method])
-
-
-def check_regression(res, known):
-    assert_within_errors(res.params, known["params"], known["bse"])
-    assert_allclose(res.bse, known["bse"], rtol=1e-5)
-    assert_within_errors(res.conf_int(method="wilks"), known["wilks_95"], known["bse"])
-    for row, statistic in zip(np.eye(4), known["lr_coefficient_is_zero"], strict=True):
-        if statistic is not None:
-            assert_statistic(res.lr_test(row), statistic)
-    hypothesis = known["hypothesis"]
-    assert_statistic(res.lr_test((hypothesis["lhs"], hypothesis["rhs"])), hypothesis["lr"])
+    start = {"mu": x.mean(), "sigma": x.std()}
+    model = pm.MomentModel.from_function(make.normal_moments, x, start)
+    check(model, KNOWN["precip"][method], method)
 
 
 def test_mtcars():
-    model = pm.LinearModel.from_formula("mpg ~ wt + hp + qsec", dataset("mtcars"))
-    check_regression(model.fit(), reference("mtcars"))
+    check(pm.LinearModel.from_formula(make.MTCARS, dataset("mtcars")), KNOWN["mtcars"])
 
 
 def test_warpbreaks():
     model = pm.GeneralizedLinearModel.from_formula(
-        "breaks ~ wool + C(tension, levels=['L', 'M', 'H'])",
-        dataset("warpbreaks"),
-        family=families.Poisson(),
+        make.WARPBREAKS, dataset("warpbreaks"), family=families.Poisson()
     )
-    check_regression(model.fit(), reference("warpbreaks"))
+    check(model, KNOWN["warpbreaks"])
 
 
 def test_faithful():
-    known, data = reference("faithful"), dataset("faithful")[["eruptions", "waiting"]]
-    res = pm.MeanModel(data).fit()
-    assert_within_errors(res.params, known["params"], known["bse"])
-    assert_allclose(res.bse, known["bse"], rtol=1e-5)
-    assert_within_errors(res.conf_int(method="wilks"), known["wilks_95"], known["bse"])
-    for case in known["joint_tests"]:
-        assert_statistic(res.lr_test((np.eye(2), case["mean"])), case["lr"])
+    data = dataset("faithful")
+    check(pm.MeanModel(data), KNOWN["faithful"])
     alone = pm.MeanModel(data.eruptions)
-    for case in known["eruptions_alone_tests"]:
-        assert_statistic(alone.fit().lr_test(f"eruptions = {case['mean']}"), case["lr"])
-    case = known["adjusted_eruptions_alone"]
-    assert_statistic(alone.fit(adjusted=True).lr_test(f"eruptions = {case['mean']}"), case["lr"])
+    for mean, statistic in KNOWN["eruptions"]:
+        assert_statistic(alone.fit().lr_test(f"eruptions = {mean}"), statistic)
+    mean, statistic = KNOWN["eruptions_adjusted"]
+    assert_statistic(alone.fit(adjusted=True).lr_test(f"eruptions = {mean}"), statistic)
 
 
 def test_holzinger():
-    known = reference("holzinger")
-    data = pd.read_csv(FOLDER / "data/holzinger.csv")
+    known, data = KNOWN["holzinger"], dataset("holzinger")
     text = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
     res = pm.StructuralModel.from_formula(text, data).fit("cue")
-    names, wls = known["param_names"], known["fits"]["wls"]
     # lavaan's variances have the divisor n − 1.
-    factors = np.where(["=~" in name for name in names], 1, len(data) / (len(data) - 1))
-    assert_within_errors(res.params[names] * factors, wls["params"], wls["bse"])
-    assert res.overid_test().df == known["df"]
+    factors = np.where(["=~" in name for name in known["names"]], 1, len(data) / (len(data) - 1))
+    assert_within_errors(res.params[known["names"]] * factors, known["params"], known["bse"])
+    assert res.overid_test().df == 24
+
+
+def test_smoothing():
+    formula = "growth ~ [income ~ growth2 + income2 + tbill2]"
+    res = pm.IVModel.from_formula(formula, make.consumption(), bandwidth=5).fit(cov_type="implied")
+    assert_allclose(res.params, KNOWN["smoothed"]["params"], atol=1e-6)
+    # gmm scales by the kernel's integral, 2m, where we count the 2m + 1 rows of the window.
+    assert_allclose(res.bse, np.sqrt(11 / 10) * np.array(KNOWN["smoothed"]["bse"]), rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["el", "et"])
