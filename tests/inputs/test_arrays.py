@@ -99,11 +99,11 @@ def test_fits_and_their_inputs_leave_each_other_alone(data, kind):
     data = data.assign(y=data.y.astype("Float64").mask(data.index == 2), level=data.level + " ")
     before = data.copy(deep=True)
     model = toys.MODELS[kind](data)
-    state = copy.deepcopy(model.endog), set(vars(model))
+    state = copy.deepcopy(model.endog), set(model._lasting())
     res = model.fit_regularized(alpha=0.1, moment_alpha=0)
     ends = res.conf_int(method="wilks", names=res.selected[:1])
     pd.testing.assert_frame_equal(data, before)
-    assert np.array_equal(model.endog, state[0]) and set(vars(model)) == state[1]
+    assert np.array_equal(model.endog, state[0]) and set(model._lasting()) == state[1]
 
     data.loc[:, ["y", "w", "a"]] = 0.0
     again = model.fit_regularized(alpha=0.1, moment_alpha=0)

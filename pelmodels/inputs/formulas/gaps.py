@@ -1,8 +1,8 @@
 """Which rows of a formula are missing, decided factor by factor from how each treats a gap."""
 
 import ast
-import copy
-from collections.abc import Collection, Iterator, Mapping
+import itertools
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from pelmodels.exceptions import InputError, listing
 from pelmodels.inputs.dtypes import is_boolean
 from pelmodels.inputs.formulas.factors import Factor
 from pelmodels.inputs.formulas.probe import FAILED, Probe, operands
+
+# A step of an expression, and the steps that its value goes through.
+Path = tuple[ast.expr, ...]
 
 
 class Gaps:
@@ -109,10 +112,10 @@ def _tidy_levels(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _descend(node: ast.expr) -> Iterator[ast.expr]:
-    yield node
-    for operand in operands(node):
-        yield from _descend(operand)
+def _paths(*path: ast.expr) -> Iterator[Path]:
+    yield path
+    for operand in operands(path[0]):
+        yield from _paths(operand, *path)
 
 
 def _by_row(marks: Any) -> Array:
@@ -145,36 +148,44 @@ def _missing_rows(factor: Factor, probe: Probe) -> tuple[Array, Array]:
 
 
 def _misread_rows(piece: ast.expr, probe: Probe) -> Array:
-    """Mark the gaps that some step takes for a value, and that no other step deals with."""
+    """Mark the rows that get a value from a gap, unless some step deals with that gap."""
     none = np.zeros(len(probe.frame), dtype=bool)
-    misread: dict[str, Array] = {}
+    misread: list[tuple[Path, str, Array]] = []
     handled: dict[str, Array] = {}
-    for step in _descend(piece):
-        if isinstance(step, ast.Attribute) and isinstance(step.value, ast.Attribute):
-            # Such as g.cat.codes, which has -1 for a gap. No attribute fills gaps on purpose.
-            owner = probe.rows(step.value.value)
-            if isinstance(owner, pd.Series) and probe.rows(step) is not None:
-                misread[ast.dump(step)] = _gaps(owner)
-        if not isinstance(step, ast.Call | ast.Compare | ast.BinOp):
-            continue
-        inputs = {ast.dump(own): probe.rows(own) for own in operands(step)}
-        inputs = {key: value for key, value in inputs.items() if value is not None}
-        gappy = {key: value for key, value in inputs.items() if _gaps(value).any()}
-        if not gappy or (result := probe.rows(step)) is None:
+    for path in _paths(piece):
+        gappy = {key: value for key, value in _inputs(path[0], probe) if _gaps(value).any()}
+        if not gappy or (result := probe.rows(path[0])) is None:
             continue
         vanished = {key: _gaps(value) & ~_gaps(result) for key, value in gappy.items()}
         if not any(rows.any() for rows in vanished.values()):
             continue
-        low, high = (_same_rows(result, _with_filled(step, gappy, end, probe)) for end in (0, 1))
+        ends = [
+            probe.evaluate(path[0], {key: _filled(value, end) for key, value in gappy.items()})
+            for end in (0, 1)
+        ]
+        low, high = (_same_rows(result, end) for end in ends)
         # Where neither end changes the result, the step is a test such as isin(), or else it has
         # no use for the value in this row, as a lag has none.
-        tests = _is_test(result, len(inputs))
+        taken = (low | high) if _is_test(result, len(_inputs(path[0], probe))) else low ^ high
+        # Dummies get a column more, and no attribute, such as g.cat.codes, fills gaps on purpose.
+        taken |= isinstance(path[0], ast.Attribute) or (
+            ends[0] is not FAILED and np.shape(ends[0]) != np.shape(result)
+        )
         for key, rows in vanished.items():
-            misread[key] = misread.get(key, none) | (rows & ((low | high) if tests else low ^ high))
-            handled[key] = handled.get(key, none) | (rows & ~low & ~high)
-    return np.logical_or.reduce(
-        [none, *(misread[key] & ~handled.get(key, none) for key in misread)]
-    )
+            misread.append((path, key, rows & taken))
+            handled[key] = handled.get(key, none) | (rows & ~low & ~high & ~taken)
+    reached = (_carried(path, rows & ~handled[key], probe) for path, key, rows in misread)
+    return np.logical_or.reduce([none, *reached])
+
+
+def _inputs(step: ast.expr, probe: Probe) -> list[tuple[str, Any]]:
+    """Return the operands that have rows, each under its key for `Probe.evaluate`."""
+    if isinstance(step, ast.Attribute):
+        nodes = operands(step.value) if isinstance(step.value, ast.Attribute) else []
+    else:
+        nodes = operands(step) if isinstance(step, ast.Call | ast.Compare | ast.BinOp) else []
+    found = {ast.dump(node): probe.rows(node) for node in nodes}
+    return [(key, value) for key, value in found.items() if value is not None]
 
 
 def _is_test(result: Any, inputs: int) -> bool:
@@ -182,20 +193,21 @@ def _is_test(result: Any, inputs: int) -> bool:
     return values.dtype == bool or (inputs == 1 and len(pd.unique(values.ravel())) <= 2)
 
 
-def _with_filled(step: ast.expr, gappy: Mapping[str, Any], end: int, probe: Probe) -> Any:
-    """Evaluate a step with the gaps of its operands below (0) or above (1) all other values."""
-    names = {key: f"_filled{k}_" for k, key in enumerate(gappy)}
-
-    class Replace(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> ast.AST:
-            name = names.get(ast.dump(node))
-            return ast.Name(name, ast.Load()) if name else self.generic_visit(node)
-
-    filled = {names[key]: _filled(value, end) for key, value in gappy.items()}
-    return probe.evaluate(Replace().generic_visit(copy.deepcopy(step)), filled)  # type: ignore[arg-type]
+def _carried(path: Path, rows: Array, probe: Probe) -> Array:
+    """Follow the false values of a step through those after it, which may move them, as lags do."""
+    steps = [step for step in path if probe.rows(step) is not None] if rows.any() else []
+    for below, step in itertools.pairwise(steps):
+        if np.ndim(values := np.asarray(probe.rows(below))) == 1:
+            masked = pd.Series(values, probe.frame.index).mask(rows)
+            masked = masked.astype(float) if values.dtype == bool else masked
+            value, moved = probe.rows(step), probe.evaluate(step, {ast.dump(below): masked})
+            if np.shape(moved) == np.shape(value) and (new := _gaps(moved) & ~_gaps(value)).any():
+                rows = new
+    return rows
 
 
 def _filled(value: Any, end: int) -> Any:
+    """Put the gaps below (0) or above (1) all other values."""
     if isinstance(value, pd.DataFrame):
         return value.apply(_filled, end=end)
     if not isinstance(value, pd.Series):

@@ -1,6 +1,7 @@
 """Evaluate the parts of a factor, to learn how it treats rows and gaps before an engine runs."""
 
 import ast
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,6 +13,15 @@ from pelmodels.inputs.formulas.factors import callee, variables
 
 # What an expression that raised evaluates to. The engine will report why.
 FAILED = object()
+
+
+class _Renamed(ast.NodeTransformer):
+    def __init__(self, names: Mapping[str, str]) -> None:
+        self.names = names
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        name = self.names.get(ast.dump(node))
+        return ast.Name(name, ast.Load()) if name else self.generic_visit(node)
 
 
 class Probe:
@@ -32,9 +42,12 @@ class Probe:
         return self._values[node]
 
     def evaluate(self, node: ast.expr, stand_ins: Mapping[str, Any]) -> Any:
-        """Return the value of an expression, or FAILED."""
+        """Return an expression's value, or FAILED. `stand_ins` replace parts, by their dump."""
+        keys = {key: f"_stand_in{k}_" for k, key in enumerate(stand_ins)}
+        node = _Renamed(keys).generic_visit(copy.deepcopy(node)) if keys else node  # type: ignore[assignment]
         columns = {name: self.frame[name] for name in self.columns_in(node)}
-        names = {**self.builtins, **self.namespace, **columns, **stand_ins}
+        names = {**self.builtins, **self.namespace, **columns}
+        names |= {keys[key]: value for key, value in stand_ins.items()}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")

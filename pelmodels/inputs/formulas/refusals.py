@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from pelmodels.exceptions import FormulaError, PelmodelsError
+from pelmodels.exceptions import FormulaError, PelmodelsError, PelmodelsWarning
 from pelmodels.inputs.formulas import syntax
 from pelmodels.inputs.formulas.factors import Factor
 from pelmodels.inputs.formulas.probe import Probe
@@ -54,7 +54,7 @@ _R_MARKS = {
     "%in%": "'%in%' is R's. Write b/a to nest a in b, or a.isin([...]) to test for values.",
     "$": "'$' is R's. Name the column alone, or write frame.column.",
     "&&": "'&&' is R's. Write I((a > 0) & (b > 0)).",
-    "!": "'!' is R's. Write I(~flag) for 'not'.",
+    "!": "'!' is R's. Write I(x == 0) for 'not'.",
 }
 _R_MARK = re.compile(r"%in%|&&|!(?!=)|[|^$]")
 
@@ -65,7 +65,7 @@ def engine_errors(text: str = "") -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (PelmodelsError, MemoryError):
+    except (PelmodelsError, PelmodelsWarning, MemoryError):
         raise
     except Exception as error:
         origin = getattr(error, "origin", None)
@@ -119,18 +119,33 @@ def _where_to_find(name: str, columns: list[str], levels: Sequence[object]) -> s
 
 
 def refuse_bitwise(factor: Factor, probe: Probe) -> None:
-    """Refuse R's `age^2` and `(1 | g)`, which Python would compute bit by bit on integers."""
+    """Refuse arithmetic and logic that Python would do bit by bit, unlike R and Stata."""
+    for node in ast.walk(factor.tree):
+        if advice := _bitwise_advice(node, node is factor.tree, probe):
+            raise FormulaError(f"The formula has {factor.label!r}. {advice}")
 
-    def is_flag(node: ast.expr) -> bool:
-        value = probe.rows(node)
+
+def _bitwise_advice(node: ast.AST, outermost: bool, probe: Probe) -> str:
+    def are(kinds: str, *sides: ast.expr) -> bool:
+        dtypes = (getattr(probe.rows(side), "dtype", None) for side in sides)
+        return all(getattr(dtype, "kind", "?") in kinds for dtype in dtypes)
+
+    def is_flag(side: ast.expr) -> bool:
+        value = probe.rows(side)
         return value is not None and bool(pd.Series(np.ravel(value)).dropna().isin([0, 1]).all())
 
-    for node in ast.walk(factor.tree):
-        if not isinstance(node, ast.BinOp):
-            continue
-        power = isinstance(node.op, ast.BitXor)
-        if not (power or (node is factor.tree and isinstance(node.op, ast.BitOr))):
-            continue
-        if not (is_flag(node.left) and is_flag(node.right)):
-            advice = f"In Python '^' is not a power. {_POWERS}" if power else _RANDOM_EFFECTS
-            raise FormulaError(f"The formula has {factor.label!r}. {advice}")
+    def is_logic(side: ast.expr) -> bool:
+        return isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
+
+    match node:
+        case ast.BinOp(left, ast.BitXor(), right) if not (is_flag(left) and is_flag(right)):
+            return f"In Python '^' is not a power. {_POWERS}"
+        case ast.BinOp(left, ast.BitOr(), right) if outermost and not are("b", left, right):
+            return _RANDOM_EFFECTS
+        case ast.BinOp(left, ast.Add(), right) if are("b", left, right):
+            return "NumPy adds Booleans as 'or'. Write 1*a + 1*b to count them, or a | b."
+        case ast.UnaryOp(ast.Invert(), operand) if are("i", operand):
+            return "On integers '~' gives −1 and −2, not 1 and 0. Write x == 0 for 'not'."
+        case ast.Compare(comparators=sides) if any(map(is_logic, sides)):
+            return "Python takes '&' and '|' before a comparison. Write I((a > 0) & (b > 0))."
+    return ""

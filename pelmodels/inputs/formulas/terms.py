@@ -6,6 +6,7 @@ engines minutes or overflows their stack.
 
 import itertools
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pelmodels._types import Array
-from pelmodels.exceptions import FormulaError
+from pelmodels.exceptions import FormulaError, SpecificationWarning, warn
 from pelmodels.inputs import checks
 from pelmodels.inputs.dtypes import common_index, has_own_index
 from pelmodels.inputs.formulas import syntax
@@ -54,8 +55,6 @@ class Expansion:
     def _sum(self, part: str) -> list[Term]:
         summands = self.outline[part]
         terms: dict[tuple[str, ...], Term] = {}
-        if self._has_intercept(part):
-            terms[identity(())] = ()
         dotted = ("+", ".") in summands
         for signs, text in summands:
             for term in self._terms(text, part):
@@ -63,7 +62,7 @@ class Expansion:
                     terms.setdefault(identity(term), term)
                 elif not terms.pop(identity(term), None) and dotted and len(term) == 1:
                     self._check_removed(term[0])
-        return list(terms.values())
+        return [()] * self._has_intercept(part) + list(terms.values())
 
     def _check_removed(self, factor: Factor) -> None:
         """Refuse `. - name` if the name is misspelt, which would leave the column in the model."""
@@ -94,6 +93,14 @@ class Expansion:
             terms = [term for term in self.parser.terms(text) if term]
             # This parses the Python in each factor, so that its errors arise here.
             variables_of(terms)
+        # patsy leaves x^2 to Python, and the factor is refused later.
+        alone = len(terms) == 1 and "^" not in terms[0][-1].code
+        if alone and (power := re.fullmatch(r"([^:]*?)\s*(?:\*\*|\^)\s*([2-9])", shown)):
+            warn(
+                f"In a formula {shown!r} is the term crossed with itself, which is the term alone. "
+                f"Write I({power[1]}**{power[2]}) for a power.",
+                SpecificationWarning,
+            )
         return terms
 
     def _rest(self, part: str) -> list[str]:

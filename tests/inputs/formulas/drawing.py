@@ -163,7 +163,10 @@ def check(case):
     except Exception:
         exog = endog = None
     try:
-        model = pm.LinearModel.from_formula(case.formula, case.frame, eval_env=_names(case.frame))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* crossed with itself")
+            names = _names(case.frame)
+            model = pm.LinearModel.from_formula(case.formula, case.frame, eval_env=names)
     except pm.InputError:
         assert exog is None or 0 in exog.shape
         return "both refuse"

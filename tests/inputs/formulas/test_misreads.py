@@ -107,6 +107,7 @@ class TestGaps:
             ("I(day > pd.Timestamp('2020'))", 56),
             ("coded.cat.codes", 56),
             ("I(b.diff() > 0.01)", 79),
+            ("pd.get_dummies(text, dtype=float, drop_first=True)", 56),
             ("gappy.fillna(0)", 80),
             ("np.isfinite(gappy)", 80),
             ("I(gappy != gappy)", 80),
@@ -125,6 +126,15 @@ class TestGaps:
         res = linear(f"y ~ {term}", sheet, eval_env=names).fit()
         assert res.nobs == kept
         pd.testing.assert_series_equal(res.predict(sheet).dropna(), res.fittedvalues)
+
+    @pytest.mark.usefixtures("engine")
+    @pytest.mark.parametrize("lag", ["shift(1)", "groupby(g).shift(1)", "rolling(2).mean()"])
+    def test_a_lag_moves_the_gap_behind_a_comparison(self, sheet, lag):
+        sheet["positive"] = (1.0 * (sheet.gappy > 0)).mask(sheet.gappy.isna())
+        model = linear(f"y ~ I((gappy > 0).astype(int).{lag})", sheet)
+        expected = smf.ols(f"y ~ I(positive.{lag})", sheet)
+        assert model.data.row_labels.equals(expected.data.row_labels)
+        assert_allclose(model.exog, expected.exog)
 
     @pytest.mark.usefixtures("engine")
     def test_one_term_may_fill_what_another_lacks(self, sheet):
@@ -155,12 +165,27 @@ class TestGaps:
         ("data$d", "'$' is R's"),
         ("I(!visit)", "'!' is R's"),
         ("I((d > 0) == TRUE)", "True"),
+        ("I(~visit)", "x == 0"),
+        ("I((d > 0) + (w > 0))", "1*a + 1*b"),
+        ("I(visit > 1 & count)", "I((a > 0) & (b > 0))"),
+        ("I(d > 0 | w > 0)", "I((a > 0) & (b > 0))"),
         ("W + d", "Did you mean 'w'?"),
     ],
 )
 def test_habits_from_r(data, terms, advice):
     with pytest.raises(pm.FormulaError, match=re.escape(advice)):
         linear(f"y ~ {terms}", data)
+
+
+def test_a_power_outside_i_is_no_square(data, engine):
+    for term in ["w**2", "np.exp(w) ** 3", *["w^2"] * (engine == "formulaic")]:
+        with pytest.warns(pm.SpecificationWarning, match="crossed with itself") as caught:
+            assert len(linear(f"y ~ {term}", data).exog_names) == 2
+        advised = re.search("Write (.*) for", str(caught[0].message))[1]
+        assert_allclose(
+            linear(f"y ~ {advised}", data).exog[:, 1],
+            data.eval(term.replace("^", "**").replace("np.", "")),
+        )
 
 
 def test_logic_on_flags_is_no_habit_from_r(data):
