@@ -98,7 +98,13 @@ class RegressionModel(BaseMomentModel[R]):
         # Other links subclass Logit.
         logit = type(self.family.link) is families.links.Logit
         kind = Logistic if logit and isinstance(self.family, families.Binomial) else Family
-        return kind(self.family, counts, _bounds(self.family))
+        family = kind(self.family, counts, _bounds(self.family))
+        steep = isinstance(self.family, families.Tweedie) and self.family.var_power >= 2
+        if steep and not self.endog.all():
+            # A zero has an infinite deviance, beside which no term would seem to gain anything.
+            poisson = families.Poisson(self.family.link, check_link=False)
+            family.guide = Family(poisson, False, _bounds(poisson))
+        return family
 
     def _total_offset(self, offset: Array | None, exposure: Array | None) -> Array | float:
         if exposure is not None and (exposure <= 0).any():

@@ -11,12 +11,23 @@ from pelmodels._types import Array
 _RELATIVE_STEP = 1e-5
 # Beyond it, the odds overflow.
 _LARGEST_LOGIT = 600
+# They are in the range of every family.
+_TWO_MEANS = np.array([0.25, 0.75])
 
 
 def _zero_at_bounds(derivative: Array, mean: Array) -> Array:
     """Where a probability has reached its bound, statsmodels' links return ∞/∞ for zero."""
     lost = np.isnan(derivative)
     return np.where(lost & np.isfinite(mean), 0.0, derivative) if lost.any() else derivative
+
+
+def _score_weights(family: Any) -> Array:
+    return 1 / (family.link.deriv(_TWO_MEANS) * family.variance(_TWO_MEANS))
+
+
+def multiplicative(family: Any) -> bool:
+    """Whether a statsmodels family has the score y/μ − 1."""
+    return bool(np.isclose(*(_score_weights(family) * _TWO_MEANS)))
 
 
 class Family:
@@ -34,6 +45,8 @@ class Family:
 
     # The variance of a Pearson residual, if it is taken as known but is not one.
     dispersion: float | None = None
+    # The `likelihood`, if this family's own deviance cannot serve.
+    guide: "Family | None" = None
 
     def __init__(self, family: Any, counts: bool, bounds: tuple[float, float]) -> None:
         self._family, self.counts, self._bounds = family, counts, bounds
@@ -41,7 +54,7 @@ class Family:
     @property
     def likelihood(self) -> "Family":
         """The family whose deviance gives start values and ranks fits."""
-        return self
+        return self.guide or self
 
     def instrumented(self) -> "Family":
         """Return the family whose score an instrument may multiply.
@@ -49,11 +62,8 @@ class Family:
         The weight μ′/V would carry an endogenous regressor into the instrument. It stays only if
         it is constant, or makes the score y/μ − 1.
         """
-        mean = np.array([0.25, 0.75])
-        weights = 1 / (self._family.link.deriv(mean) * self._family.variance(mean))
-        if np.isclose(*weights) or np.isclose(*(weights * mean)):
-            return self
-        return Residual(self)
+        constant = np.isclose(*_score_weights(self._family))
+        return self if constant or multiplicative(self._family) else Residual(self)
 
     def mean(self, eta: Array) -> Array:
         """Return μ, or NaN where the link takes it out of the family's range."""
@@ -94,11 +104,7 @@ class Residual(Family):
 
     def __init__(self, family: Family) -> None:
         super().__init__(family._family, family.counts, family._bounds)
-        self._likelihood = family
-
-    @property
-    def likelihood(self) -> Family:
-        return self._likelihood
+        self.guide = family.likelihood
 
     def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
         return np.ones_like(eta), y - self.mean(eta)
