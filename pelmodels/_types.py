@@ -27,7 +27,7 @@ Intervals: TypeAlias = Literal["wald", "wilks", "projected"]
 MethodName: TypeAlias = Literal["el", "et", "cue", "etel"]
 CovType: TypeAlias = Literal["efficient", "implied", "misspecified", "jackknife"]
 PenaltyName: TypeAlias = Literal["scad", "mcp", "lasso", "l1", "adaptive_lasso"]
-Criterion: TypeAlias = Literal["abic", "bic", "aic", "ebic", "gcv", "cv"]
+Criterion: TypeAlias = Literal["abic", "bic", "aic", "ebic", "holm", "gcv", "cv"]
 Calibration: TypeAlias = Literal[
     "chi2", "f", "normal", "bartlett", "bootstrap", "gaussian", "jackknife"
 ]
