@@ -1,5 +1,6 @@
-"""The Dantzig-type linear program of a projection, by row and column generation on HiGHS."""
+"""The Dantzig-type linear program of a projection, by generating its rows and columns."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -7,30 +8,27 @@ from typing import Protocol
 import numpy as np
 
 from pelmodels._types import Array
-from pelmodels.moments.base import Point
+from pelmodels.moments.base import JacobianTerms, Point
+from pelmodels.solvers.simplex import Vertex, simplex
 
-# A Jacobian with at most this many cells is formed once; a larger one is read in slices.
-_DENSE = 300_000
-_BATCH = 12
+# A Jacobian with at most this many cells is formed once, and so are factors with at most that many.
+# Anything larger is read in slices.
+_DENSE, _FACTORED = 300_000, 2_000_000
 # τ is itself a variable, at this price above the value asked for. That raises it where the program
 # is infeasible, or so nearly so that the row would be mostly noise, in the same solve.
 TAU_PRICE = 50.0
-# The price of missing an exact constraint keeps every restricted program feasible.
-_EXACT_PRICE = 1e7
-_HIGHEST_MARKUP = 4096
-# A τ that must be met is priced up in these steps; a row too long for the last is rounding error.
-_STRICT_MARKUPS = (64.0, 4096.0, 2.0**20)
-# HiGHS meets constraints to 1e-7, so smaller violations than these are its rounding.
+# A round takes in this many constraints and moments, or more as the basis grows, from those that
+# reach this share of their bounds.
+_BATCH, _NEAR = 50, 0.8
+# It lets go of all but as many outside the basis. That can lead in circles, so it ends after these.
+_PRUNED_ROUNDS = 12
+# Smaller violations than these are rounding.
 _VIOLATION, _EXACT_GAP = 1e-6, 1e-5
+# A moment undoes a proof of infeasibility if its price passes this share of the multipliers.
+_PROOF = 1e-11
+_ODD = -1
 # A row that responds less than this to its target says nothing of it.
 _LEAST_RESPONSE = 1e-3
-# The programs are small, dense and scaled, and each solve takes few pivots: set-up is the cost.
-_OPTIONS: dict[str, bool | int | str] = {
-    "output_flag": False,
-    "presolve": "off",
-    "simplex_scale_strategy": 0,
-    "simplex_dual_edge_weight_strategy": 0,
-}
 
 
 @dataclass(frozen=True)
@@ -45,14 +43,40 @@ OUT_OF_TIME = Failure("The projection for {names} found no solution within time_
 
 
 class Operator(Protocol):
-    """A matrix Γ that is read in blocks and products, and the row that is each column's own."""
-
-    shape: tuple[int, int]
-    owners: Array | None
+    """A matrix Γ that is read in blocks and products."""
 
     def block(self, rows: Array, cols: Array) -> Array: ...
     def left(self, a: Array) -> Array: ...
     def right(self, y: Array) -> Array: ...
+
+
+class Jacobian(Operator, Protocol):
+    """Γ, the row that is each column's own, and any form of it that is quicker but less exact."""
+
+    owners: Array | None
+    sketch: Operator | None
+
+
+def _combination(weights: Array, rows: Array) -> Array:
+    used = (weights != 0).nonzero()[0]
+    return weights[used] @ rows[used]
+
+
+class _Factored:
+    """Γ = A B′, of the data's rank. Memory bounds its products, so they are in single precision."""
+
+    def __init__(self, firsts: Array, seconds: Array) -> None:
+        self.firsts, self.seconds = np.ascontiguousarray(firsts), np.ascontiguousarray(seconds)
+        self.singles = [np.asfortranarray(factor, np.float32) for factor in (firsts, seconds)]
+
+    def block(self, rows: Array, cols: Array) -> Array:
+        return self.firsts.take(rows, 0) @ self.seconds.take(cols, 0).T
+
+    def left(self, a: Array) -> Array:
+        return self.singles[1] @ _combination(a, self.firsts).astype(np.float32)
+
+    def right(self, y: Array) -> Array:
+        return self.singles[0] @ _combination(y, self.seconds).astype(np.float32)
 
 
 class StandardJacobian:
@@ -71,12 +95,22 @@ class StandardJacobian:
         self.point, self.spread, self.weights = point, spread, point.moments.weights
         self.scales = np.where(scales > 0, scales, 1.0)
         self.shape, self.owners = (len(spread), len(scales)), point.moments.traits.owners
-        self.matrix = None
+        self.matrix: Array | None = None
+        self.sketch: Operator | None = None
         self.removed, self.loadings = np.zeros((self.shape[0], 0)), np.zeros((0, self.shape[1]))
         if not point.moments.traits.cheap_jacobian or self.shape[0] * self.shape[1] <= _DENSE:
             self.matrix = point.jacobian(self.weights) / spread[:, None] / self.scales
         if directions is not None and directions.size:
             self._deflate(directions)
+        if self.matrix is None and (terms := point.jacobian_terms()) is not None:
+            self.sketch = self._factored(terms)
+
+    def _factored(self, terms: JacobianTerms) -> "_Factored | None":
+        if len(terms.left) * sum(self.shape) > _FACTORED:
+            return None
+        weights = terms.scale * (self.weights if terms.rows is None else self.weights @ terms.rows)
+        firsts = np.hstack([terms.left.T * weights / self.spread[:, None], -self.removed])
+        return _Factored(firsts, np.hstack([terms.right.T / self.scales[:, None], self.loadings.T]))
 
     def _deflate(self, directions: Array) -> None:
         removed = np.linalg.qr(np.array([self.right(v * self.scales) for v in directions.T]).T)[0]
@@ -104,16 +138,14 @@ class StandardJacobian:
     def left(self, a: Array) -> Array:
         """Return Γ′a."""
         if self.matrix is not None:
-            used = np.flatnonzero(a)
-            return a[used] @ self.matrix[used]
+            return _combination(a, self.matrix)
         whole = self.point.gradient(a / self.spread, self.weights) / self.scales
         return whole - (a @ self.removed) @ self.loadings
 
     def right(self, y: Array) -> Array:
         """Return Γ y."""
         if self.matrix is not None:
-            used = np.flatnonzero(y)
-            return self.matrix[:, used] @ y[used]
+            return _combination(y, self.matrix.T)
         whole = self.point.slope(y / self.scales, self.weights) / self.spread
         return whole - self.removed @ (self.loadings @ y)
 
@@ -131,93 +163,137 @@ class Row:
     optimal: bool
 
 
+def _leading(values: Array, least: float, count: int) -> tuple[Array, Array]:
+    """Return the positions and the signs of the largest entries above some size."""
+    sizes = np.abs(values)
+    found = (sizes > least).nonzero()[0]
+    if len(found) > count:
+        found = found[sizes[found].argpartition(-count)[-count:]]
+    return found, np.sign(values[found])
+
+
+def _both_signs(places: Array) -> tuple[Array, Array]:
+    return np.concatenate([places, places]), np.repeat([1.0, -1.0], len(places))
+
+
+class _Signed:
+    """Positions with signs, of which the first are in the basis. Position −1 is the odd one out."""
+
+    def __init__(self, length: int, *parts: tuple[Array, Array]) -> None:
+        self.length = length
+        self.places, self.signs = map(np.concatenate, zip(*parts, strict=True))
+
+    def total(self, weights: Array) -> tuple[Array, float]:
+        """Return the signed sum of some weights at each position, and at the odd one."""
+        totals = np.bincount(self.places + 1, weights * self.signs, self.length + 1)
+        return totals[1:], totals.item(0)
+
+    def keep(self, basis: Array, distances: Array, count: int | None) -> None:
+        """Put the basis first, and then those that are nearest to it."""
+        order = np.where(basis, -np.inf, distances).argsort()[:count]
+        self.places, self.signs = self.places[order], self.signs[order]
+
+    def add(self, pulls: Array, least: float, count: int) -> int:
+        """Add the absent ones that pull hardest, and count them."""
+        places, signs = self.places, self.signs
+        pulls[places[(pulls[places] * signs > 0) & (places != _ODD)]] = 0
+        new = _leading(pulls, least, count)
+        self.places, self.signs = np.concatenate([places, new[0]]), np.concatenate([signs, new[1]])
+        return len(new[0])
+
+
 class _Program:
-    """The restricted program. Its columns are τ, the elastic pairs, and signed moments."""
+    """The program on some moments, each with a sign, and on one side of some constraints.
+
+    The odd moment is the rise in τ, and the odd constraint the orthogonality to another row.
+    """
 
     def __init__(
-        self,
-        jacobian: Operator,
-        target: Array,
-        tau: float,
-        exact: Array,
-        other: Array | None,
+        self, jacobian: Jacobian, target: Array, tau: float, exact: Array, other: Array | None
     ) -> None:
-        import highspy
+        self.jacobian, self.quick = jacobian, jacobian.sketch or jacobian
+        self.target, self.tau, self.exact, self.other = target, tau, exact, other
+        self.equalities = exact if other is None else np.append(exact, _ODD)
+        self.loose = np.ones(len(target) + 1)
+        self.loose[self.equalities] = 0
 
-        self.jacobian, self.target, self.other = jacobian, target, other
-        self.highs = highs = highspy.Highs()
-        for option in _OPTIONS.items():
-            highs.setOptionValue(*option)
-        self.params, self.moments, self.signs = exact, np.zeros(0, dtype=int), np.zeros(0)
-        self.extra = int(other is not None)
-        values = np.concatenate([np.zeros(self.extra), target[exact]])
-        empty = np.zeros(0, np.int32), np.zeros(0)
-        highs.addRows(len(values), values, values, 0, np.zeros(len(values), np.int32), *empty)
-        highs.addCol(TAU_PRICE, tau, np.inf, 0, *empty)
-        rows = np.repeat(np.arange(self.extra, len(values), dtype=np.int32), 2)
-        self._add_columns(_EXACT_PRICE, 2 * len(exact), rows, np.tile([1.0, -1.0], len(exact)))
-        self.first = highs.getNumCol()
+    def _start(self, strict: bool) -> tuple[_Signed, _Signed]:
+        """Begin with the moments that move the target most, and what the first of them moves."""
+        target, owners = self.target, self.jacobian.owners
+        k, pulls = np.abs(target).argmax(keepdims=True), self.quick.right(target)
+        moments = [_leading(pulls, 0.0, _BATCH)]
+        if owners is not None:
+            moments.append(_both_signs((own := owners[np.append(self.exact, k)])[own >= 0]))
+        if not strict:
+            moments.append((np.array([_ODD]), np.ones(1)))
+        first, j = np.zeros(len(pulls)), np.abs(pulls).argmax()
+        first[j] = np.sign(pulls[j])
+        moved = self.quick.left(first) * self.loose[:-1]
+        moved[k] = 0
+        params = (k, -np.sign(target[k])), _both_signs(self.equalities), _leading(moved, 0, _BATCH)
+        return _Signed(len(pulls), *moments), _Signed(len(target), *params)
 
-    def add_constraints(self, params: Array, signs: Array) -> None:
-        """Add sign·(Γ′a − target) ≤ τ, or its mirror image so that all rows share one sign."""
-        count, width = len(params), len(self.moments)
-        values = np.empty((count, 1 + width))
-        values[:, 0] = -signs
-        values[:, 1:] = self.jacobian.block(self.moments, params).T * self.signs
-        index = np.tile(np.append(0, self.first + np.arange(width)), count).astype(np.int32)
-        bound = self.target[params]
-        lower, upper = np.where(signs > 0, -np.inf, bound), np.where(signs > 0, bound, np.inf)
-        starts = np.arange(count, dtype=np.int32) * (1 + width)
-        self.highs.addRows(count, lower, upper, values.size, starts, index, values.ravel())
-        self.params = np.concatenate([self.params, params])
-
-    def add_moments(self, moments: Array, signs: Array) -> None:
-        """Let some moments take weights of these signs."""
-        block = self.jacobian.block(moments, self.params)
+    def _vertex(self, moments: _Signed, params: _Signed, rank: int, deadline: float) -> Vertex:
+        matrix, loose = self.quick.block(moments.places, params.places), self.loose[params.places]
+        bounds, rise = self.target[params.places], moments.places == _ODD
         if self.other is not None:
-            block = np.column_stack([self.other[moments], block])
-        count, height = block.shape
-        rows = np.tile(np.arange(height, dtype=np.int32), count)
-        self._add_columns(1.0, count, rows, (block * signs[:, None]).ravel())
-        self.moments = np.concatenate([self.moments, moments])
-        self.signs = np.concatenate([self.signs, signs])
+            odd = params.places == _ODD
+            matrix[:, odd], bounds[odd] = self.other[moments.places, None], 0.0
+        matrix *= params.signs
+        matrix *= moments.signs[:, None]
+        matrix[rise] = -loose
+        bounds = bounds * params.signs + self.tau * loose
+        return simplex(matrix.T, bounds, np.where(rise, TAU_PRICE, 1.0), rank, deadline)
 
-    def _add_columns(self, cost: float, width: int, rows: Array, values: Array) -> None:
-        if width:
-            starts = np.arange(width, dtype=np.int32) * (len(rows) // width)
-            bounds = np.zeros(width), np.full(width, np.inf)
-            self.highs.addCols(
-                width, np.full(width, cost), *bounds, len(rows), starts, rows, values
-            )
-
-    def raise_prices(self, markup: float) -> None:
-        """Multiply the original prices of τ and of missing an exact constraint."""
-        exact = _EXACT_PRICE * min(markup, _HIGHEST_MARKUP)
-        costs = np.append(TAU_PRICE * markup, np.full(self.first - 1, exact))
-        self.highs.changeColsCost(self.first, np.arange(self.first, dtype=np.int32), costs)
-
-    def solve(self, seconds: float) -> tuple[Array, float, Array, bool]:
-        """Return the optimum, its τ, the prices of absent columns, and whether it was reached."""
-        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
-        self.highs.run()
-        solution = self.highs.getSolution()
-        columns, duals = np.array(solution.col_value), np.array(solution.row_dual)
-        a = np.bincount(self.moments, self.signs * columns[self.first :], self.jacobian.shape[0])
-        y = np.bincount(self.params, duals[self.extra :], self.jacobian.shape[1])
-        prices = self.jacobian.right(y) + (0 if self.other is None else duals[0] * self.other)
-        prices[self.moments[prices[self.moments] * self.signs > 0]] = 0
-        return a, float(columns[0]), prices, self.highs.getModelStatus().name == "kOptimal"
-
-
-def _largest(excess: Array) -> Array:
-    found = np.flatnonzero(excess > _VIOLATION)
-    if len(found) > _BATCH:
-        found = np.sort(found[np.argpartition(-excess[found], _BATCH)[:_BATCH]])
-    return found
+    def solve(self, deadline: float, strict: bool) -> Row | Failure:
+        """Add the constraints that are violated and the moments that would pay, while any are."""
+        target, tau, operator = self.target, self.tau, self.quick
+        (moments, params), rank, best = self._start(strict), 0, None
+        rounds = stops = 0
+        while True:
+            # The first round is short, and without it there would be no row at all.
+            vertex = self._vertex(moments, params, rank, deadline if rounds else math.inf)
+            status, basic, primal, dual, pivots = vertex
+            width, optimal, rounds = len(moments.places), status == "optimal", rounds + 1
+            rank = int(np.count_nonzero(basic[:width]))
+            (a, rise), (y, odd) = moments.total(primal[:width]), params.total(-dual[width:])
+            allowed = tau + (rise if rise > _VIOLATION**2 else 0.0)
+            operator = operator if pivots and optimal else self.jacobian
+            slopes, prices = operator.left(a), operator.right(y)
+            if self.other is not None:
+                prices = prices + odd * self.other
+            gaps = slopes - target
+            usable = np.abs(gaps[self.exact]).max(initial=0.0) < _EXACT_GAP
+            usable &= slopes @ target > _LEAST_RESPONSE and status != "infeasible"
+            gaps[self.exact] = 0
+            reached, price = max(np.abs(gaps).max(), tau), np.abs(prices).max()
+            # If a round gains nothing, what seems to be left is rounding.
+            idle = optimal and not pivots and rounds > _PRUNED_ROUNDS
+            if idle or (optimal and reached < allowed + _VIOLATION and price < 1 + _VIOLATION):
+                if usable:
+                    return Row(a, float(reached) if idle else allowed, True)
+                if operator is self.jacobian:
+                    return INSEPARABLE
+            if usable and (best is None or reached < best.tau):
+                best = Row(a, float(reached), False)
+            if (late := time.monotonic() > deadline) or (
+                stops := stops + (status == "stopped")
+            ) > 2:
+                return best or (OUT_OF_TIME if late else INSEPARABLE)
+            count = max(_BATCH, rank)
+            spare = count + 2 * len(self.equalities)
+            stay = rank + spare if optimal and rounds < _PRUNED_ROUNDS else None
+            moments.keep(basic[:width], dual[:width] * (moments.places != _ODD), stay)
+            params.keep(~basic[width:], primal[width:] * self.loose[params.places], stay)
+            # Without a feasible row, the prices are those of the proof: any would help.
+            least = _PROOF * np.abs(y).max() if status == "infeasible" else _NEAR
+            if not moments.add(prices, least, count) and status == "infeasible":
+                return INSEPARABLE
+            params.add(gaps, _NEAR * allowed + _VIOLATION / 2, count)
 
 
 def solve_row(
-    jacobian: Operator,
+    jacobian: Jacobian,
     target: Array,
     tau: float,
     exact: Array | None = None,
@@ -249,52 +325,11 @@ def solve_row(
     deadline = time.monotonic() + seconds
     exact = np.zeros(0, dtype=int) if exact is None else exact
     program = _Program(jacobian, target, tau, exact, orthogonal_to)
-    k = np.argmax(np.abs(target), keepdims=True)
-    program.add_constraints(k, -np.sign(target[k]))
-    pulls = jacobian.right(target)
-    seeds = _largest(np.abs(pulls))
-    if (owners := jacobian.owners) is not None:
-        own = owners[np.append(exact, k)]
-        seeds = np.union1d(seeds, own[own >= 0])
-    program.add_moments(seeds, np.where(pulls[seeds] < 0, -1.0, 1.0))
-    row = _generate(program, tau, exact, deadline, 1.0)
-    if not strict or isinstance(row, Failure) or not row.optimal:
+    row = program.solve(deadline, False)
+    if not strict or time.monotonic() > deadline or (isinstance(row, Row) and row.tau == tau):
         return row
-    stricter: Row | Failure = row
-    for markup in _STRICT_MARKUPS:
-        if isinstance(stricter, Row) and stricter.optimal and stricter.tau > tau + _VIOLATION:
-            program.raise_prices(markup)
-            stricter = _generate(program, tau, exact, deadline, markup)
-    if isinstance(stricter, Row) and stricter.tau <= tau + _VIOLATION:
+    stricter = program.solve(deadline, True)
+    if isinstance(stricter, Row) and stricter.tau <= tau + _EXACT_GAP:
         return replace(stricter, tau=tau)
     # The least feasible τ would give a row of noise, so the priced one serves.
-    return replace(row, optimal=time.monotonic() <= deadline)
-
-
-def _generate(
-    program: _Program, tau: float, exact: Array, deadline: float, markup: float
-) -> Row | Failure:
-    """Add the constraints that are violated and the moments that would pay, until none is left."""
-    jacobian, target, best = program.jacobian, program.target, None
-    while True:
-        a, allowed, prices, solved = program.solve(max(deadline - time.monotonic(), 0.05))
-        gaps = jacobian.left(a) - target
-        responds = (gaps + target) @ target > _LEAST_RESPONSE
-        usable = responds and np.abs(gaps[exact]).max(initial=0.0) < _EXACT_GAP
-        gaps[exact] = 0
-        params, moments = _largest(np.abs(gaps) - allowed), _largest(np.abs(prices) - 1)
-        if solved and params.size == 0 and moments.size == 0:
-            if usable or markup >= _HIGHEST_MARKUP:
-                return Row(a, allowed, True) if usable else INSEPARABLE
-            # Nearly collinear columns need so long a row that missing the constraints was cheaper.
-            markup *= 4
-            program.raise_prices(markup)
-        reached = max(float(np.abs(gaps).max()), tau)
-        if usable and (best is None or reached < best.tau):
-            best = Row(a, reached, False)
-        if (late := time.monotonic() > deadline) or not solved:
-            return best or (OUT_OF_TIME if late else INSEPARABLE)
-        if moments.size:
-            program.add_moments(moments, np.sign(prices[moments]))
-        if params.size:
-            program.add_constraints(params, np.sign(gaps[params]))
+    return replace(row, optimal=time.monotonic() <= deadline) if isinstance(row, Row) else row

@@ -12,7 +12,7 @@ from pelmodels.moments.regression import Regression
 from pelmodels.moments.values import Values
 from pelmodels.selection.lasso import LassoPath
 from pelmodels.selection.surrogate import surrogate
-from pelmodels.solvers.linalg import firm_cholesky, independent_columns, solve
+from pelmodels.solvers.linalg import cholesky, firm_cholesky, independent_columns, solve
 from pelmodels.solvers.quasi_likelihood import refit
 from pelmodels.solvers.settings import FEW_MOMENTS
 
@@ -55,6 +55,10 @@ def common_factors(design: Values, penalized: Array, count: float) -> Array:
     directions = np.zeros((len(lengths), vectors.shape[1]))
     directions[cols] = vectors / np.linalg.norm(vectors, axis=0) / lengths[cols, None]
     return directions
+
+
+def without(positions: Array, others: Array) -> Array:
+    return positions[(positions[:, None] != others).all(axis=1)]
 
 
 def fits_all(moments: Moments, rows: float) -> bool:
@@ -126,6 +130,7 @@ class Nuisance:
 
         self.sparse, self.theta = fitted[:width], fitted[:width] + self.directions @ fitted[width:]
         self.members = np.union1d(self.free, np.flatnonzero(self.sparse))
+        self._moving = np.union1d(self.members, self.fixed)
 
     def _path(self, regression: Regression, theta: Array, factors: Array) -> LassoPath:
         """Partial out what is unpenalized, and return the lasso on what is left of the columns."""
@@ -202,22 +207,23 @@ class Nuisance:
     def moves(self, targets: Array, contrasts: Array) -> Array | None:
         """Return the change in θ for a unit change in each target, with the members following."""
         width = len(self.sparse)
-        others = np.setdiff1d(np.concatenate([self.members, self.fixed]), targets)
-        cols = np.concatenate([targets, others])
+        cols = np.concatenate([targets, without(self._moving, targets)])
         columns = self._design.columns(cols).dense()
-        kept = independent_columns(columns, COLLINEAR)
-        if not np.array_equal(kept[: len(targets)], np.arange(len(targets))):
-            return None
-        cols, columns = cols[kept], columns[:, kept]
-        contrasts = np.pad(contrasts, ((0, 0), (0, self.directions.shape[1])))
-        steps = solve(firm_cholesky(columns.T @ columns), contrasts[:, cols].T)
-        full = np.zeros((contrasts.shape[1], len(targets)))
-        full[cols] = np.linalg.solve((contrasts[:, cols] @ steps).T, steps.T).T
+        factor = cholesky(gram := columns.T @ columns)
+        if factor is None or (factor.diagonal() ** 2 < COLLINEAR * gram.diagonal()).any():
+            kept = independent_columns(columns, COLLINEAR)
+            if not np.array_equal(kept[: len(targets)], np.arange(len(targets))):
+                return None
+            cols, factor = cols[kept], firm_cholesky(gram[np.ix_(kept, kept)])
+        contrasts = contrasts[:, np.minimum(cols, width - 1)] * (cols < width)
+        steps = solve(factor, contrasts.T)
+        full = np.zeros((sum(self.directions.shape), len(targets)))
+        full[cols] = np.linalg.solve((contrasts @ steps).T, steps.T).T
         return full[:width] + self.directions @ full[width:]
 
     def leverage(self, exact: Array, targets: Array) -> tuple[float, float]:
         """Return the shares of a residual's variance that fitting took, and of rows left."""
         extra = self.directions.shape[1]
         taken = (len(exact) + extra + len(targets)) / self.rows
-        used = (len(np.union1d(self.members, targets)) + extra) / self.rows
+        used = (len(without(self.members, targets)) + len(targets) + extra) / self.rows
         return min(taken, 0.9), max(1 - used, 0.1)

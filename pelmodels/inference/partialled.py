@@ -21,7 +21,7 @@ class _Remainder:
     def __init__(
         self, jacobian: StandardJacobian, slopes: Array, loadings: Array, rows: Array, cols: Array
     ) -> None:
-        self.jacobian, self.shape, self.owners = jacobian, jacobian.shape, jacobian.owners
+        self.jacobian, self.owners, self.sketch = jacobian, jacobian.owners, None
         self.slopes, self.loadings, self.rows, self.cols = slopes, loadings, rows, cols
 
     def block(self, rows: Array, cols: Array) -> Array:

@@ -10,9 +10,10 @@ from pelmodels._types import Array
 from pelmodels.inference.dantzig import INSEPARABLE, Failure, Row, StandardJacobian, solve_row
 from pelmodels.inference.jackknife import Jackknife, jackknife
 from pelmodels.inference.leave_out import Equations
-from pelmodels.inference.nuisance import COLLINEAR, Nuisance, fits_all
+from pelmodels.inference.nuisance import COLLINEAR, Nuisance, fits_all, without
 from pelmodels.inference.partialled import Partialled
 from pelmodels.inference.selected import Selected
+from pelmodels.inference.straight import is_straight
 from pelmodels.inference.units import partitions
 from pelmodels.moments.base import Moments, unit_columns
 from pelmodels.selection import pilot
@@ -209,7 +210,7 @@ class Projector:
         options, size = self.options, self.moments.size
         if (basis := nuisance.moves(targets, contrasts)) is None:
             return INSEPARABLE
-        exact = np.setdiff1d(np.union1d(nuisance.free, nuisance.neighbours(targets)), targets)
+        exact = without(np.union1d(nuisance.free, nuisance.neighbours(targets)), targets)
         partialled = (
             Partialled(self.jacobian, exact, targets, nuisance.directions) if self.careful else None
         )
@@ -243,12 +244,17 @@ class Projector:
         matrix = np.column_stack([self.jacobian.complete(row.a) for row in rows])
         moments = self.moments.combine(matrix).restrict(self.theta, basis)
         start = np.zeros(len(contrasts))
-        kept = independent_columns(moments.at(start).values.dense(), COLLINEAR)
+        point = moments.at(start)
+        kept = independent_columns(point.values.dense(), COLLINEAR)
         if len(kept) < len(start):
             return INSEPARABLE
         moments = moments.combine(kept) if len(kept) < len(rows) else moments
         objective = self.method.objective(moments)
-        solution = minimize(objective, iterated_gmm(moments, start, 1e-10), Control())
+        if is_straight(objective) and (slope := point.jacobian(moments.weights).item()):
+            start = -point.values.mean(moments.weights) / slope
+        else:
+            start = iterated_gmm(moments, start, 1e-10)
+        solution = minimize(objective, start, Control())
         fit = Selected(moments, self.method, objective, solution.state)
         if not solution.converged:
             return _UNSOLVED

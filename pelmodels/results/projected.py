@@ -14,6 +14,7 @@ from pelmodels.inference.context import Context
 from pelmodels.inference.dantzig import Failure
 from pelmodels.inference.jackknife import Jackknife
 from pelmodels.inference.projection import Projected, Projector
+from pelmodels.inference.straight import StraightProfile, is_straight
 from pelmodels.moments.problem import Coordinates
 from pelmodels.parallel import Runner
 from pelmodels.results.moment_record import MomentFit
@@ -81,7 +82,11 @@ class Projections:
             basis = None if own.freedom.basis is None else scales[:, None] * own.freedom.basis
             freedom = replace(own.freedom, basis=basis)
             jackknife = Jackknife(root=scales[:, None] * own.root, freedom=freedom)
-        return Subspace(projected.fit, positions, constant, np.diag(scales), projected, jackknife)
+        fit = projected.fit
+        space = Subspace(fit, positions, constant, np.diag(scales), projected, jackknife)
+        if is_straight(fit.objective):
+            space.profile = StraightProfile(fit.objective, fit.state)
+        return space
 
     def doubt(self, projected: Projected) -> str:
         """Say if a projection is not the one that was asked for."""

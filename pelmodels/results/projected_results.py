@@ -167,7 +167,7 @@ class ProjectedResults(WaldResults):
         ends = self._ends(alpha if joint is None else joint.level(alpha), places, {})
         frame = self._coefficient_frame(alpha, places, ends)
         frame.columns = [*frame.columns[:2], "LR", "P>LR", *frame.columns[4:]]
-        frame["LR"] = record.statistics
+        frame["LR"], frame["P>LR"] = record.statistics, record.pvalues
         frame.attrs["tau"] = np.fmax.reduce(record.taus, initial=np.nan)
         laws = np.column_stack([record.scales, self._df])
         frame.attrs["law"] = describe_laws(record.options.get("calibration"), laws)
