@@ -22,9 +22,19 @@ _CONTROL = Control(maxiter=60)
 _WAYPOINT_CONTROL = Control(10, 1e-2)  # A point on the way only has to start the next step.
 _SHORTEST_STRIDE = 2e-3  # Shorter steps along the way mean that it ends at the hull.
 _DISTANT_SHARE = 1 / 8  # A statistic above this share of n often has several local minima.
+# An end is probed along an axis if the share of curvature lost there, times the squared share of n
+# in the statistic, passes this. Each second minimum in 7000 ends from tiny samples had over 0.03.
+_SOFTENED = 0.025
+_PROBE_REACH = 2  # In standard errors per root of the statistic; nearer starts miss more.
+# A probe only has to show which minimum it is heading for, and so stops a little above it.
+_PROBE_CONTROL, _PROBE_SLACK = Control(30, 0.1), 0.03
 _RESTARTS = 24
 _RESTART_WORK = 2e7  # Restarts serve small samples; this many operations bound them in large ones.
 _STATISTIC_TOLERANCE = 1e-7  # Statistics that differ by less are equal, up to the solver's error.
+_ARRIVED = 1e-9  # A squared step, in standard errors, that leaves only rounding to correct.
+_LONG_STEP = 1 / 16  # After a squared step of this share of n, λ is too far off to go unsolved.
+_OVERSHOOT = 2  # A step that passes the cut-off by this many times as much is shortened.
+_STIFFNESS = 100  # In units of the curvature at the estimate, more than a profile ever loses.
 _MOST_FAILURES = 3  # With more failed fits outside an end, the end is not trusted.
 # Past this many standard errors, a profile that is still under the cut-off stays there.
 _UNBOUNDED_DISTANCE = 1e7
@@ -183,18 +193,45 @@ class Profile:
         if state is not None:
             value = function.evaluate(state.theta)[0]
             if side * (value - centre) > 0 and (
-                not self.is_distant(cutoff)
+                self._is_alone(state, function, cutoff, fixed)
                 or self.rise(self.pinned(function, value, state, fixed, True)) > cutoff - 1e-6
             ):
                 return value
         return _Bracketing(self, function, side, cutoff, fixed).end()
+
+    def _is_alone(
+        self, end: State, function: Functional, cutoff: float, fixed: Constraints | None
+    ) -> bool:
+        """Whether the minimum at an end shows no sign of another, so that restarts are needless.
+
+        A second minimum needs a direction in which the profile has lost curvature. Fits that
+        start far out along each such direction must come back.
+        """
+        if not self.is_distant(cutoff):
+            return True
+        rows = _stack(fixed, function.evaluate(end.theta)[1], 0.0)[0]
+        local = end.expand(self.everything, exact=True)
+        hessian, term = local.hessian, self.objective.penalty
+        hessian = hessian if term is None else hessian + term.hessian(end.theta)
+        root = half_solve(firm_cholesky(local.outer), np.eye(len(hessian))).T
+        free = root @ np.linalg.qr((rows @ root).T, mode="complete")[0][:, len(rows) :]
+        kept, axes = np.linalg.eigh(free.T @ hessian @ free)
+        share = max(cutoff, end.statistic) / self.size
+        soft = (free @ axes).T[(1 - kept) * share**2 > _SOFTENED]
+        for move in _PROBE_REACH * math.sqrt(share) * np.vstack([soft, -soft]):
+            start = self.objective.evaluate(end.theta + move, end.dual.lam + local.tangent @ move)
+            probe = minimize(self.objective, start, _PROBE_CONTROL, (rows, rows @ end.theta))
+            if probe.state.feasible and not -1e-6 < self.rise(probe) - cutoff < _PROBE_SLACK:
+                return False
+        return True
 
     def _newton_end(
         self, function: Functional, side: int, cutoff: float, fixed: Constraints | None
     ) -> State | None:
         """Newton's method on λ and θ together, with the statistic held at the cut-off.
 
-        It needs a positive definite Hessian at every step, so what it finds is a minimum.
+        It must end with a Hessian that is positive definite where the function is constant, so
+        what it finds is a minimum.
         """
         objective, state, term = self.objective, self.state, self.objective.penalty
         weights, divergence = objective.moments.weights, objective.divergence
@@ -211,31 +248,66 @@ class Profile:
                     return None
                 gradient = gradient + term.gradient(theta)
                 hessian = hessian + term.hessian(theta)
-            if (factor := cholesky(hessian)) is None:
+            slope = side * function.evaluate(theta)[1]
+            aim = goal - value, gradient, slope, slope @ (theta - self.state.theta), fixed
+            convex = self._step_to(hessian, *aim)
+            if (found := convex or self._step_to(local.outer, *aim)) is None:
                 return None
-            slope = function.evaluate(theta)[1]
-            down, along = _solve_along(factor, np.column_stack([gradient, slope]), fixed).T
-            room = 2 * (goal - value) + gradient @ down
-            if not (room > 0 and slope @ along > 0):
-                return None
-            step = side * math.sqrt(room / (slope @ along)) * along - down
-            distance = self.size * (step @ hessian @ step + unsolved @ correction)
-            lam = state.dual.lam + correction + local.tangent @ step
-            if divergence.two_stage or distance < 1e-9:
-                state = objective.evaluate(theta + step, lam, state.factor)
-                if not state.feasible:
+            step, length = found
+            distance = self.size * (length + unsolved @ correction)
+            lam, change = state.dual.lam + correction, local.tangent @ step
+            if divergence.two_stage or not _ARRIVED <= distance <= _LONG_STEP * self.size:
+                for share in (1.0, 0.6, 0.3, 0.1):
+                    trial = objective.evaluate(
+                        theta + share * step, lam + share * change, state.factor
+                    )
+                    miss = 2 * self.size * (objective.total(trial) - goal)
+                    if miss < _OVERSHOOT * cutoff:
+                        break
+                else:
                     return None
-                miss = abs(2 * self.size * (objective.total(state) - goal))
-                if distance < 1e-9 and miss < _STATISTIC_TOLERANCE:
-                    return state
+                if distance < _ARRIVED and abs(miss) < _STATISTIC_TOLERANCE:
+                    return trial if convex else None
+                state = trial
                 continue
-            point = objective.moments.at(theta + step)
+            point, lam = objective.moments.at(theta + step), lam + change
             v = point.values.dot(lam)
             value, first, second = divergence.terms(v, weights)
             if not math.isfinite(value):
                 return None
             state = State(objective, point, Dual(lam, value, v, first, second, active=ALL))
         return None
+
+    def _step_to(
+        self,
+        hessian: Array,
+        gain: float,
+        gradient: Array,
+        slope: Array,
+        travelled: float,
+        fixed: Constraints | None,
+    ) -> tuple[Array, float] | None:
+        """Return the step up a slope at which the profile gains so much, and its squared length."""
+        factor = convex = cholesky(hessian)
+        if factor is None:
+            # Curvature across the constraints does not move the minimum along them.
+            rows = _stack(fixed, slope, 0.0)[0]
+            across = firm_cholesky(rows @ solve(self._information, rows.T))
+            if (factor := cholesky(hessian + _STIFFNESS * rows.T @ solve(across, rows))) is None:
+                return None
+        down, along = _solve_along(factor, np.column_stack([gradient, slope]), fixed).T
+        if not (variance := slope @ along) > 0:
+            return None
+        if convex is not None and (room := 2 * gain + gradient @ down) > 0:
+            step = math.sqrt(room / variance) * along - down
+            return step, step @ hessian @ step
+        # The profile is no parabola here, so follow its tangent, but not far enough to pass a peak.
+        if not (rate := gradient @ along) > 0:
+            return None
+        level = along * (slope @ down) / variance - down
+        reach = travelled / 2 / variance
+        step = level + along * min(max((gain - gradient @ level / 2) / rate, -reach), reach)
+        return step, ((step @ self._information) ** 2).sum()
 
     def pinned(
         self,
