@@ -1,7 +1,8 @@
 """Degrees of freedom for a variance that is summed over independent units.
 
 Unit i holds the share ℓᵢ(c) = u′Aᵢu of the variance of a contrast c, where u is c in coordinates
-with ΣAᵢ = I. The variance then has about (Σ|ℓᵢ|)²/Σℓᵢ² − 1 degrees of freedom.
+with ΣAᵢ = I. The variance then has about (Σℓᵢ)²/Σℓᵢ² − 1 degrees of freedom. With instruments a
+share can be negative, and weak ones then leave few: about the best instrument's first-stage F.
 """
 
 from collections.abc import Sequence
@@ -46,12 +47,10 @@ class Freedom:
     @staticmethod
     def of_loadings(loadings: Array, units: Array) -> "Freedom":
         """Return the freedom where a unit's share in c sums (loadings @ c)² over its rows."""
-        basis, partition = (
-            firm_cholesky(loadings.T @ loadings),
-            Partition(units, np.ones(len(units))),
-        )
+        basis = firm_cholesky(loadings.T @ loadings)
+        partition = Partition(units, np.ones(len(units)))
         whitened, matrix = half_solve(basis, loadings.T).T, partition.matrix(partition.frequencies)
-        shares = Shares(basis, len(partition.counts), symmetric=True)
+        shares = Shares(basis, len(partition.counts))
         for batch in similar_rows(matrix, len(basis)):
             places, real = padded(matrix, batch)
             terms = real[..., None] * whitened[places]
@@ -117,18 +116,16 @@ class Shares:
         u = basis′c.
     count : int
         The number of units that will be added.
-    symmetric : bool
-        Whether each Aᵢ is positive semi-definite, as in a regression, so that Σ|ℓᵢ| is known.
     """
 
-    def __init__(self, basis: Array, count: int, symmetric: bool) -> None:
+    def __init__(self, basis: Array, count: int, symmetric: bool = True) -> None:
         self.basis, width = basis, basis.shape[1]
         self.axes = (basis / np.maximum(np.linalg.norm(basis, axis=1), 1e-300)[:, None]).T
         # The last entry is for the leverage in all parameters together.
         self.totals, self.squares = np.zeros((2, len(basis) + 1))
         cells = width * (width + 1) // 2
         affordable = width <= _MOST_PARAMETERS and count * cells <= _MOST_CELLS
-        self.products = np.zeros((cells, cells)) if symmetric and affordable else None
+        self.products = np.zeros((cells, cells)) if affordable else None
 
     def add(
         self, left: Array, right: Array, multiple: Array | float, counts: Array, free: Array
@@ -136,15 +133,15 @@ class Shares:
         """Add units with Aᵢ = multiple · I + left′ right, of whose variance `free` is left."""
         if left.shape[1]:
             own = np.einsum("utk,utk->uk", times(left, self.axes), times(right, self.axes))
-            np.abs(own, out=own)
         else:
-            own, self.products = np.outer(np.abs(multiple), np.ones(len(self.basis))), None
+            own, self.products = np.outer(multiple, np.ones(len(self.basis))), None
         whole = own @ np.ones(own.shape[1])
         self.totals += np.append(counts @ own, counts @ whole)
         self.squares += np.append((counts / free) @ own**2, (counts / free) @ whole**2)
         if self.products is not None:
             i, j = np.triu_indices(left.shape[2])
-            entries = (left.transpose(0, 2, 1) @ right)[:, i, j] * np.sqrt(counts / free)[:, None]
+            matrices = left.transpose(0, 2, 1) @ right
+            entries = (matrices[:, i, j] + matrices[:, j, i]) * np.sqrt(counts / free / 4)[:, None]
             self.products += entries.T @ entries
 
     @staticmethod

@@ -45,7 +45,7 @@ def jackknife(fit: Selected, matrix: Array, whitening: Array | None = None) -> J
 def jackknife_of(conditions: Equations, matrix: Array) -> Jackknife:
     """Return the jackknife of `matrix @ θ`, where θ solves some equations."""
     ways, basis = partitions(conditions.moments), matrix @ conditions.root
-    shares = [Shares(basis, len(way.counts), conditions.symmetric) for way in ways[:2]]
+    shares = [Shares(basis, len(way.counts)) for way in ways[:2]]
     steps = [
         conditions.steps(way, share) for way, share in zip(ways, [*shares, None], strict=False)
     ]

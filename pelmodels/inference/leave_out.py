@@ -61,7 +61,7 @@ class Equations:
 
     def __init__(self, point: Point, sensitivity: Array, whitening: Array | None = None) -> None:
         self.moments, self.point, self.windows = point.moments, point, windows(point.moments)
-        self.root, self.symmetric = _working_root(point, sensitivity, whitening)
+        self.root = _working_root(point, sensitivity, whitening)
         self.sensitivity = np.linalg.solve(self.root, sensitivity)
         if self.windows is not None and isinstance(point, RowPoint):
             self.point = point.inner
@@ -242,8 +242,8 @@ def _roots(members: sparse.csr_array, units: Index, rows: Array, scales: Array) 
     return triangle(roots) if roots.shape[1] > roots.shape[2] else roots
 
 
-def _working_root(point: Point, sensitivity: Array, whitening: Array | None) -> tuple[Array, bool]:
-    """Return a root of ±Γ⁻¹ and True if that is symmetric, or else one of the covariance.
+def _working_root(point: Point, sensitivity: Array, whitening: Array | None) -> Array:
+    """Return a root of ±Γ⁻¹ if that is symmetric, or else one of the covariance.
 
     In a regression, Γ⁻¹ is the covariance under a constant variance, and is free of the residuals.
     """
@@ -252,9 +252,9 @@ def _working_root(point: Point, sensitivity: Array, whitening: Array | None) -> 
         sizes = np.sqrt(np.abs(inverse.diagonal()))
         symmetric = (np.abs(inverse - inverse.T) <= _SYMMETRIC * np.outer(sizes, sizes)).all()
         if symmetric and (root := cholesky(np.sign(inverse[0, 0]) * inverse)) is not None:
-            return root, True
+            return root
     second = point.values.gram(point.moments.weights)
-    return firm_cholesky(sensitivity @ second @ sensitivity.T), False
+    return firm_cholesky(sensitivity @ second @ sensitivity.T)
 
 
 def _updated(effects: Array, firsts: Array, seconds: Array) -> tuple[Array, list[Array]]:
