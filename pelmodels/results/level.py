@@ -91,7 +91,7 @@ class LevelResults(WaldResults):
         if order.size == 0:
             return ""
         known = shares[order][shares[order] > 0]
-        extent = f"as little as {known.min():.0%}" if known.size else "far less"
+        extent = f"as little as {int(100 * known.min())}%" if known.size else "far less"
         names = listing(self._names[k] for k in positions[order])
         return (
             f"Asymptotic 95% intervals may cover {extent} for {names}: "

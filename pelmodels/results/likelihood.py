@@ -42,9 +42,23 @@ class Likelihood:
         results._warn_of_caveats()
 
     def check_level(self, asked: Array, joint: bool = False) -> None:
-        """Warn if χ² is a doubtful law for some positions, or rows of contrasts."""
+        """Check the law for some positions, or rows of contrasts: warn of χ², or refuse."""
         if self.options.method == "wilks" and self.options.calibration == "chi2":
             self.results._check_asymptotic(asked, joint)
+        involved = asked if asked.ndim == 1 else np.flatnonzero(asked.any(axis=0))
+        if (lacking := np.intersect1d(involved, self._uncalibrated)).size:
+            raise UnsupportedError(
+                f"The jackknife has no standard error for {listing(self.names[k] for k in lacking)}"
+                ", and so no test or interval; see summary()."
+            )
+
+    @cached_property
+    def _uncalibrated(self) -> Array:
+        """The selected parameters for which the jackknife cannot calibrate a Wilks statistic."""
+        support = self.context.support
+        if self.options.method != "wilks" or self._jackknife is None:
+            return support[:0]
+        return support[np.isnan(self._jackknife.root).any(axis=1)]
 
     @cached_property
     def _jackknife(self) -> Jackknife | None:
@@ -99,7 +113,8 @@ class Likelihood:
             by_position = dict(zip(positions.tolist(), found, strict=True))
         else:
             self.context.likelihood(_NO_WILKS)
-            selected = np.intersect1d(positions, self.context.support).tolist()
+            selected = np.intersect1d(positions, self.context.support)
+            selected = np.setdiff1d(selected, self._uncalibrated).tolist()
             by_position = {}
             if selected:
                 space = self.subspace(np.array(selected))
@@ -148,8 +163,6 @@ class Likelihood:
         (law,), _ = space.references([row[None]], self.options)
         self.check_level(np.array([position]))
         cutoff, error = law.cutoff(alpha), curve.error(row)
-        if math.isnan(cutoff):
-            raise UnsupportedError(f"{self.names[position]} has no interval; see summary().")
         ends, trusted = space.interval(function, law, alpha), math.inf
         if isinstance(law, Rescaled):
             error, trusted = math.sqrt(law.assumed[0, 0]), law.trusted

@@ -210,8 +210,8 @@ def interval_line(alpha: float, tests: bool, job: tuple[Subspace, int, laws.Refe
     space, position, law = job
     function = space.coordinate(position)
     estimate, row = function.evaluate(space.fit.theta)
-    if isinstance(law, laws.Rescaled) and math.isnan(law.factor):
-        return Line(estimate)
+    if not row.any():
+        return Line(estimate, estimate, estimate)
     line = Line(estimate, *space.interval(function, law, alpha))
     if math.isnan(line.lower) or math.isnan(line.upper):
         line.doubt = "An end of the interval for {names} could not be verified, and is NaN."
@@ -219,7 +219,7 @@ def interval_line(alpha: float, tests: bool, job: tuple[Subspace, int, laws.Refe
         closed_side, cutoff = -1 if math.isinf(line.upper) else 1, laws.profile_cutoff(law, alpha)
         if accepts_far(space.profile, row, cutoff, closed_side):
             line.doubt = "The Wilks set of {names} has another piece, which conf_set() gives too."
-    if tests and row.any():
+    if tests:
         constraints = row[None], np.array([row @ space.fit.theta - estimate])
         line.statistic, flag, _ = space.statistic(constraints)
         line.pvalue = space.pvalue(constraints, line.statistic, law)
