@@ -139,6 +139,7 @@ class StackedEquations(Equations):
     def __init__(self, fit: Selected) -> None:
         dual, objective, nobs = fit.state.dual, fit.objective, fit.moments.nobs
         point = active_point(fit)
+        point = point.expected() if point.moments.traits.kernel else point
         super().__init__(point, fit.efficient.sensitivity)
         self.multipliers, slopes, self.t = [dual.lam[dual.active]], [dual.first], None
         if objective.divergence.two_stage:

@@ -165,7 +165,7 @@ class Likelihood:
         cutoff, error = law.cutoff(alpha), curve.error(row)
         ends, trusted = space.interval(function, law, alpha), math.inf
         if isinstance(law, Rescaled):
-            error, trusted = math.sqrt(law.assumed[0, 0]), law.trusted
+            error, trusted = math.sqrt(row @ curve.covariance @ row), law.trusted
         values, statistics = [centre], [0.0]
         for side, end in zip((-1, 1), ends, strict=True):
             reach, state = (

@@ -11,7 +11,7 @@ from pelmodels._types import Array
 from pelmodels.exceptions import InferenceWarning, InputError, UnsupportedError, warn
 from pelmodels.inference import calibration as laws
 from pelmodels.inference.confidence_sets import accepts_far
-from pelmodels.inference.jackknife import Jackknife
+from pelmodels.inference.jackknife import Jackknife, jackknife
 from pelmodels.inference.projection import Projected
 from pelmodels.inference.selected import Selected
 from pelmodels.inference.wilks import Functional, Profile
@@ -98,6 +98,8 @@ class Subspace:
     ) -> tuple[list[laws.Reference], str]:
         """Return the law of the statistic for each of some contrasts in θ."""
         if self.jackknife is not None:
+            if self.fit.moments.traits.kernel and self.projected is None:
+                return self._pooled_references(contrasts), ""
             return [self._rescaled(self.jackknife, contrast) for contrast in contrasts], ""
         scale, df_resid = 1.0, math.inf
         if self.projected is not None:
@@ -114,6 +116,16 @@ class Subspace:
         if options.calibration in ("f", "jackknife"):
             return [laws.ChiSquare(len(c), scale, df_resid) for c in contrasts], ""
         return [laws.ChiSquare(len(c)) for c in contrasts], ""
+
+    def _pooled_references(self, contrasts: list[Array]) -> list[laws.Reference]:
+        """A likelihood ratio estimates no density, so its law must not allow for that noise."""
+        fit = self.fit
+        moments = fit.moments.pooled(fit.theta)
+        objective = fit.method.objective(moments)
+        fit = Selected(moments, fit.method, objective, objective.evaluate(fit.theta))
+        space = Subspace(fit, self.positions, self.constant, self.matrix)
+        own = jackknife(fit, self.matrix)
+        return [space._rescaled(own, contrast) for contrast in contrasts]
 
     def _rescaled(self, jackknife: Jackknife, contrasts: Array) -> laws.Rescaled:
         sizes = np.linalg.norm(self.matrix, axis=1)
