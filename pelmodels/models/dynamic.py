@@ -1,9 +1,10 @@
 """Panels with a lagged response, by Arellano and Bond's or Blundell and Bond's moments."""
 
 import copy
-import dataclasses
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,34 +16,46 @@ from pelmodels.exceptions import (
     IdentificationError,
     InferenceWarning,
     InputError,
+    SpecificationWarning,
     TooLargeError,
-    UnsupportedError,
     listing,
 )
 from pelmodels.inputs import checks
-from pelmodels.inputs.dataset import Dataset
-from pelmodels.inputs.formulas import dynamic as formulas
+from pelmodels.inputs.dataset import Dataset, to_matrix
+from pelmodels.inputs.formulas import lags
 from pelmodels.inputs.options import FormulaOptions, WeightOptions, takes_options
+from pelmodels.inputs.panel import FIRST_LAGS, Layout, Variable, arrange
 from pelmodels.models.base import BaseMomentModel
 from pelmodels.models.dependence import Dependence, Levels, levels
-from pelmodels.models.dynamic_data import Layout, read_panel
-from pelmodels.models.rows import Smoothing
-from pelmodels.moments.dynamic import Specification, dynamic_problem
-from pelmodels.moments.dynamic_instruments import Equations, Variable
-from pelmodels.moments.problem import Problem
+from pelmodels.models.rows import Smoothing, read_rows
+from pelmodels.moments.base import Moments
+from pelmodels.moments.dynamic import (
+    DynamicMoments,
+    Equations,
+    Instrument,
+    as_matrix,
+    too_thin,
+    with_pooled,
+)
+from pelmodels.moments.effects import Effects, Factors
+from pelmodels.moments.problem import Coordinates, Problem, standardised
 from pelmodels.reporting.tables import Facts
+from pelmodels.results.absorbed import Absorbed
 from pelmodels.results.assembly import Note, Request
 from pelmodels.results.dynamic import DynamicPanelResults
-from pelmodels.solvers.dynamic_minima import local_minima
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.reduction import RANK_TOL
+from pelmodels.solvers.rivals import local_minima
 from pelmodels.solvers.settings import FEW_MOMENTS, Estimate, Method
 
 __all__ = ["DynamicPanelModel"]
 
 # Another minimum is a rival while a likelihood-ratio test at 1% could not tell it from the lowest.
 _RIVAL = 6.63
-_FEWER = "Call fit_regularized(), which selects among them, or build the model with collapse=True"
+_FEWER = (
+    "Call fit_regularized(), which selects among them, or build the model with collapse=True and "
+    "max_lag=4."
+)
 
 
 @takes_options
@@ -93,7 +106,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
     >>> model = pm.DynamicPanelModel.from_formula("y ~ lag(y, 1)", data, groups="firm", time="year")
     >>> res = model.fit()
     >>> print(res.params.round(1).to_dict(), res.moment_names[:2])
-    {'lag(y, 1)': 0.5} ['lag(y, 2) [2]', 'lag(y, 2) [3]']
+    {'lag(y, 1)': 0.5} ['lag(y, 2)[2]', 'lag(y, 2)[3]']
     """
 
     _results_class = DynamicPanelResults
@@ -104,6 +117,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         "layout": "_saved_layout",
         "pooled": "_pooled",
     }
+    family = None
     groups: Array
     time: Array
     _period: Array
@@ -127,21 +141,20 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
     ) -> None:
         _require_labels(groups, time)
         checks.given(endog=endog, exog=exog)
-        self.system, self.collapse = (
-            checks.flag("system", system),
-            checks.flag("collapse", collapse),
-        )
+        self.system, self._pooled = checks.flag("system", system), False
+        self.collapse = checks.flag("collapse", collapse)
         self.max_lag = None if max_lag is None else checks.count("max_lag", max_lag, least=2)
-        dataset, layout = read_panel(
-            {"endog": endog, "exog": exog, "groups": groups, "time": time},
+        vectors = {"endog": endog, "row": np.arange(len(to_matrix("endog", endog)[0]))}
+        labels = {"groups": groups, "time": time}
+        dataset, layout = arrange(
+            read_rows(missing, {**options}, {"exog": exog}, vectors, labels)[0],
+            {"endog": endog, "exog": exog, **labels},
             {"endogenous": endogenous, "predetermined": predetermined},
-            {**options},
-            missing,
             self.system,
             checks.flag("time_effects", time_effects),
         )
-        self._saved_layout, self._pooled = layout._asdict(), False
-        super().__init__(dataset, Smoothing())
+        self._saved_layout = layout._asdict()
+        super().__init__(dataset, Smoothing(), dataset.names["exog"] + layout.time_effects)
 
     @classmethod
     def from_formula(
@@ -163,8 +176,8 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         given: dict[str, Any] = dict(options)
         _require_labels(given.get("groups"), given.get("time"))
         extras = {name: given.pop(name) for name in cls._row_options if name in given}
-        roles = {name: given.pop(name, None) for name in formulas.ROLES}
-        evaluated = formulas.evaluate(
+        roles = {name: given.pop(name, None) for name in FIRST_LAGS}
+        evaluated = lags.evaluate(
             cls._formula_parts(formula), data, extras, roles, subset, drop_cols, missing, eval_env
         )
         model = cls._from_evaluated(evaluated, given)
@@ -177,18 +190,19 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         return Layout(**self._saved_layout)
 
     @property
-    def _time_effects(self) -> Array:
-        return np.arange(len(self._param_names))[
-            len(self._param_names) - self._layout.n_time_effects :
-        ]
+    def _dummies(self) -> Array:
+        """Marks the time effects."""
+        return np.arange(len(self._param_names)) >= len(self._dataset.names["exog"])
+
+    @property
+    def _instrumented(self) -> Array:
+        return np.isin(np.arange(len(self._param_names)), self._layout.instrumented)
 
     @property
     def _terms(self) -> dict[str, list[int]]:
-        terms, dummies = super()._terms, self._time_effects.tolist()
-        if not dummies:
-            return terms
-        others = {name: own for name, own in terms.items() if not set(own) & set(dummies)}
-        return others | {self._dataset.names["time"][0]: dummies}
+        dummies = np.flatnonzero(self._dummies).tolist()
+        terms = {name: own for name, own in super()._terms.items() if own and own[0] not in dummies}
+        return terms | ({self._dataset.names["time"][0]: dummies} if dummies else {})
 
     @cached_property
     def _subjects(self) -> Levels:
@@ -203,29 +217,50 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         order = self._order
         weights = np.ones(len(order)) if self.weights is None else self.weights[order]
         subjects, periods = self._subjects.codes[order], self._period[order]
-        return Equations(subjects, periods, self._layout.periods, weights / weights.mean())
+        labels = self._layout.periods
+        return Equations(subjects, periods, labels, weights / weights.mean(), self.max_lag)
 
     @cached_property
-    def _specification(self) -> Specification:
-        layout = self._layout
-        variables = [
-            Variable(name, history, first, count)
-            for (name, first, count), history in zip(layout.variables, self._history, strict=True)
-        ]
-        roles = np.full(len(self._param_names), "exogenous", dtype=object)
-        roles[layout.instrumented], roles[self._time_effects] = "instrumented", "time"
-        return Specification(
-            self._equations,
-            self.endog[self._order],
-            self.exog[self._order],
-            self._param_names,
-            roles,
-            variables,
-            self.system,
-            self.max_lag,
-            self.collapse,
-            self._pooled,
-        )
+    def _invariant(self) -> Array:
+        """Marks the regressors that differencing removes."""
+        return ~self._equations.changes(self.exog[self._order]).any(axis=0)
+
+    @cached_property
+    def _variables(self) -> list[tuple[Variable, int]]:
+        """The variables whose lags are instruments, and how many regressors lag each."""
+        histories = self._history[:, np.argsort(pd.unique(self._subjects.codes))]
+        pairs = zip(self._layout.variables, histories, strict=True)
+        return [(Variable(name, first, values), count) for (name, first, count), values in pairs]
+
+    @cached_property
+    def _instruments(self) -> tuple[list[Instrument], list[str]]:
+        """The instruments, with the regressors' own last; and those that too few subjects have."""
+        equations, found = self._equations, []
+        for variable, count in self._variables:
+            past = [*equations.lags(variable, count, self.collapse)]
+            level = [*equations.levels(variable, self.collapse)] if self.system else []
+            if self._pooled:
+                past = with_pooled(past, [*equations.pooled(variable, count)])
+                level = with_pooled(level, [*equations.levels(variable, True)])
+            found += [own for own in past + level if own.rows.size]
+        thin = [found.pop(j).name for j in too_thin(found, equations.subjects)[::-1]]
+        for k in np.flatnonzero(~self._instrumented):
+            column, rows = self.exog[self._order, k], np.arange(len(self._order))
+            if self.system and (self._invariant[k] or self._dummies[k]):
+                centre = 0 if self._const_idx in (None, k) else column.mean()
+                entries = equations.in_levels(rows, column - centre)
+            else:
+                entries = equations.own(column, self._pooled)
+            found.append(Instrument(self._param_names[k], *entries))
+        return found, thin[::-1]
+
+    @property
+    def _k_moments(self) -> int:
+        return len(self._instruments[0])
+
+    @property
+    def _crowded(self) -> bool:
+        return self._k_moments > FEW_MOMENTS * self._rows.nobs
 
     @cached_property
     def _rows(self) -> Dependence:
@@ -238,11 +273,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
             arrays["freq_weights"] = self.freq_weights[first]
         dependence = Dependence.of(Dataset(arrays, {}), None, None)
         few = self._k_moments > FEW_MOMENTS * (dependence.n_clusters or np.inf)
-        return dataclasses.replace(dependence, on_rows=few)
-
-    @property
-    def _k_moments(self) -> int:
-        return len(self._specification.instruments[0])
+        return replace(dependence, on_rows=few)
 
     def _unit_labels(
         self, bandwidth: float | None, on_rows: bool = False
@@ -250,29 +281,53 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         return self._dependence(bandwidth, on_rows).units(self._subjects.labels)
 
     def _nobs(self) -> int:
-        rows = self._order if self.system else self._order[self._equations.differenced]
+        rows = self._order if self.system else self._order[self._equations.ends]
         return len(rows) if self.freq_weights is None else round(self.freq_weights[rows].sum())
 
+    def _swept(self, columns: Array) -> Array:
+        """Return columns in the order of the equations, without the part that no moment sees."""
+        return columns[self._order] if self.system else self._equations.within(columns[self._order])
+
     def _build(self, centre: bool) -> Problem:
-        return dynamic_problem(self._specification, self._const_idx if centre else None)
+        instruments, equations, own = self._instruments[0], self._equations, ~self._instrumented
+        constant = self._const_idx if centre and self.system else None
+        design, coordinates = standardised(self._swept(self.exog), constant, None)
+        response = self._swept(self.endog)
+        if constant is not None:
+            coordinates.offset[constant] = response.mean() / self.exog[0, constant]
+            response = response - response.mean()
+        matrix = as_matrix(instruments, len(response))
+        sizes = np.sqrt(matrix.power(2).sum(axis=0) / len(self._subjects.labels))
+        multipliers = Coordinates.scaling(1 / np.where(sizes > 0, sizes, 1.0))
+        matrix.data *= np.repeat(multipliers.scale, np.diff(matrix.indptr))
+        owners = np.where(own, np.cumsum(own) - own.sum() - 1 + len(instruments), -1)
+        leading, forecasts = np.array([column.leading for column in instruments]), None
+        if not self.system:
+            pooled = [column for pair in self._variables for column in equations.pooled(*pair)]
+            forecasts = as_matrix(pooled, len(response))
+        moments = DynamicMoments(
+            response, design, matrix, equations.subjects, owners, leading, forecasts
+        )
+        names = [column.name for column in instruments]
+        return Problem(moments, np.zeros(len(own)), coordinates, multipliers, names)
+
+    def _moments_of(self, instruments: Sequence[Instrument]) -> Moments:
+        """Return the moments of some instruments, in the user's units."""
+        matrix, subjects = as_matrix(instruments, len(self._order)), self._equations.subjects
+        return DynamicMoments(self._swept(self.endog), self._swept(self.exog), matrix, subjects)
+
+    def _serial_moments(self, params: Array, order: int, on_rows: bool) -> Moments:
+        serial = self._equations.serial((self.endog - self.exog @ params)[self._order], order)
+        return self._dependence(None, on_rows).wrap(self._moments_of([serial]), params)
 
     def momcond(self, params: ArrayLike) -> Array:
         """Return the moments at some parameters, with a row for each subject in sorted order."""
         self._require_data("momcond")
-        problem = self._build(True)
-        theta = problem.params.from_user(
-            checks.parameter_vector("params", params, self._param_names)
-        )
-        return problem.moments.at(theta).values.dense() / problem.moment_scales
+        theta = checks.parameter_vector("params", params, self._param_names)
+        return self._moments_of(self._instruments[0]).at(theta).values.dense()
 
     def _default_weights(self) -> Array:
-        weights = super()._default_weights()
-        weights[self._layout.instrumented] = weights[self._time_effects] = 0
-        return weights
-
-    @property
-    def _crowded(self) -> bool:
-        return self._k_moments > FEW_MOMENTS * len(self._subjects.labels)
+        return super()._default_weights() * ~(self._instrumented | self._dummies)
 
     def _request(
         self,
@@ -286,79 +341,191 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         if pooled != self._pooled:
             model = copy.copy(self)
             model._pooled = pooled
+        model._check_design(
+            np.ones(len(self._param_names), bool) if weights is None else weights == 0
+        )
         cov_type = "jackknife" if cov_type is None else cov_type
         return BaseMomentModel._request(model, method, cov_type, weights, start_params)
 
-    def _check_counts(self, problem: Problem) -> None:
-        specification, names = self._specification, np.array(self._param_names)
-        if not self.system and (fixed := specification.invariant).any():
+    def _check_design(self, free: Array) -> None:
+        """Refuse unpenalized parameters that the moments cannot determine."""
+        names = np.array(self._param_names)
+        if not self.system and (fixed := self._invariant & free).any():
             raise IdentificationError(
-                f"Differencing removes {listing(names[fixed])}, which never changes within a "
-                "subject. Leave it out, or pass system=True if it is uncorrelated with the "
-                "subjects' effects. For dummies of the periods, pass time_effects=True."
+                f"Differencing removes {listing(names[fixed].tolist())}, which never changes "
+                "within a subject. Leave it out, or pass system=True if it is uncorrelated with "
+                "the subjects' effects. For dummies of the periods, pass time_effects=True."
             )
-        order = np.argsort(specification.roles != "time", kind="stable")
-        columns = specification.swept(specification.design)[:, order]
-        if (dependent := np.delete(order, independent_columns(columns, RANK_TOL))).size:
+        order = np.append(
+            np.flatnonzero(free & self._dummies), np.flatnonzero(free & ~self._dummies)
+        )
+        kept = independent_columns(self._swept(self.exog[:, order]), RANK_TOL)
+        if (dependent := np.delete(order, kept)).size:
             raise IdentificationError(
-                f"Not identified: {listing(names[dependent])}; apart from the subjects' effects it "
-                "is a combination of other regressors or of the time effects. Leave it out."
+                f"Not identified: {listing(names[dependent].tolist())}; apart from the subjects' "
+                "effects it is a combination of other regressors or of time effects. Leave it out."
             )
-        if problem.moments.k_moments < len(names):
+        if self._k_moments < len(names):
             raise IdentificationError(
-                f"The model has {len(names)} parameters but only {problem.moments.k_moments} "
-                "moments: there are too few periods for its lags, or max_lag is too low. Use fewer "
-                "lags as regressors, or more as instruments."
+                f"The model has {len(names)} parameters but only {self._k_moments} moments: there "
+                "are too few periods for its lags, or max_lag is too low. Use fewer lags as "
+                "regressors, or more as instruments."
             )
-        if problem.moments.k_moments >= problem.moments.nobs:
+
+    def _check_size(self, problem: Problem) -> None:
+        if (count := problem.moments.k_moments) >= problem.moments.nobs:
             raise TooLargeError(
-                f"The model has {problem.moments.k_moments} moments for {problem.moments.nobs} "
-                f"subjects, which are too many for a fit without a penalty. {_FEWER} and max_lag=."
+                f"The model has {count} moments for {problem.moments.nobs} subjects, which are too "
+                f"many for a fit without a penalty on them. {_FEWER}"
             )
-        super()._check_counts(problem)
+        super()._check_size(problem)
 
     def _results(self, request: Request, estimate: Estimate) -> DynamicPanelResults:
-        notes, solution = list(request.notes), estimate.solution
-        model = request.model
+        model, solution = request.model, estimate.solution
         assert isinstance(model, DynamicPanelModel)
-        if solution.objective.moment_penalty is None and model._crowded and not model._pooled:
+        notes = [*request.notes, *model._moment_notes()]
+        if solution.converged and solution.objective.moment_penalty is None:
+            free = getattr(estimate, "params", None)
+            free = estimate.reduction.free if free is None else free[estimate.reduction.free]
+            axes = np.flatnonzero(self._instrumented[free])
+            minima = local_minima(solution, axes, request.method.control)
+            if solution.objective.penalty is None:
+                estimate = replace(estimate, solution=(solution := minima[0]))
+            rival = next((own for own in minima if own is not solution), None)
+            if rival and rival.state.statistic < solution.state.statistic + _RIVAL:
+                k = axes[np.argmax(np.abs(rival.state.theta - solution.state.theta)[axes])]
+                ours, theirs = (
+                    f"{own.state.theta[k] * request.problem.params.scale[free[k]]:.3g} (statistic "
+                    f"{own.state.statistic:.2f})"
+                    for own in (solution, rival)
+                )
+                message = (
+                    f"The profile has rival minima: {self._param_names[free[k]]} is {ours} at the "
+                    f"estimate, and {theirs} at another. The moments are too weak to choose, and "
+                    "standard errors describe only the first. conf_set() gives every value that "
+                    "the data allow; system=True adds information, if its moments hold."
+                )
+                notes.append(Note(message, InferenceWarning))
+        return super()._results(replace(request, notes=notes), estimate)
+
+    def _moment_notes(self) -> list[Note]:
+        """Return what a summary says about the choice of moments."""
+        layout, names, notes = self._layout, np.array(self._param_names), []
+        if not layout.instrumented:
             message = (
-                f"{model._k_moments} moments are too many for {len(model._subjects.labels)} "
-                f"subjects: the estimates are noisy, and the tests unreliable. {_FEWER}."
+                "No regressor is a lag of the response, endogenous or predetermined, so all are "
+                "taken to be strictly exogenous. Write lag(y, 1) in a formula for a lag."
+            )
+            notes.append(Note(message, SpecificationWarning))
+        if self._crowded and not self._pooled:
+            message = (
+                f"{self._k_moments} moments are too many for {self._rows.nobs} subjects: the "
+                f"estimates are noisy, and the tests unreliable. {_FEWER}"
             )
             notes.append(Note(message, InferenceWarning))
-        if solution.objective.penalty is None and solution.converged:
-            axes = np.flatnonzero(np.isin(estimate.reduction.free, self._layout.instrumented))
-            best, *others = local_minima(solution, axes, request.method.control)
-            estimate = dataclasses.replace(estimate, solution=best)
-            rivals = [own for own in others if own.state.statistic < best.state.statistic + _RIVAL]
-            if rivals:
-                rival = dataclasses.replace(estimate, solution=rivals[0])
-                notes.append(
-                    Note(self._rivalry(request.problem, estimate, rival), InferenceWarning)
-                )
-        return super()._results(dataclasses.replace(request, notes=notes), estimate)
-
-    def _rivalry(self, problem: Problem, best: Estimate, rival: Estimate) -> str:
-        ours, theirs = (problem.params.to_user(own.theta) for own in (best, rival))
-        moved = np.array(self._layout.instrumented)
-        k = moved[np.argmax(np.abs(best.theta - rival.theta)[moved])]
-        return (
-            f"The profile has rival minima: {self._param_names[k]} is {ours[k]:.3g} at the lowest, "
-            f"with a statistic of {best.solution.state.statistic:.2f}, and {theirs[k]:.3g} at "
-            f"another, with {rival.solution.state.statistic:.2f}. The moments are weak, "
-            "and standard errors describe only the first. conf_set() gives every value that the "
-            "data allow; system=True adds information, if its moments hold."
+        exogenous = ~(self._instrumented | self._dummies) & (
+            np.arange(len(names)) != self._const_idx
         )
+        lists = {
+            "Instruments: lags of {}.": [
+                f"{v} from {first} on" for v, first, _ in layout.variables
+            ],
+            "Taken to be strictly exogenous: {}.": names[exogenous].tolist(),
+            "Taken to be uncorrelated with the subjects' effects too: {}.": names[
+                exogenous & self._invariant & self.system
+            ].tolist(),
+        }
+        notes.append(
+            Note(" ".join(text.format(listing(own)) for text, own in lists.items() if own))
+        )
+        lists = {
+            "Moments that too few subjects have were left out: {}.": self._instruments[1],
+            "Subjects left out for too few periods: {}.": [layout.too_short]
+            * bool(layout.too_short),
+            "No subject has an equation in the period after {}.": [
+                layout.periods[p] for p, q in pairwise(layout.periods) if q > p + 1
+            ],
+        }
+        notes += [Note(text.format(listing(own))) for text, own in lists.items() if own]
+        if self._pooled:
+            message = (
+                "The moments were too many for the subjects. Those marked [pooled] sum a lag over "
+                "all periods, in forward orthogonal deviations, and are always kept."
+            )
+            notes.append(Note(message))
+        return [note for note in notes if note.message]
 
     def _facts(self) -> Facts:
         kind = "System" if self.system else "Difference"
         facts = [("Moments:", kind + ", collapsed" * self.collapse)]
         return facts + [("Deepest lag:", str(self.max_lag))] * (self.max_lag is not None)
 
-    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
-        """Refuse: predictions need the subjects' effects, which the results have."""
-        raise UnsupportedError("Call predict() of the results, which know the subjects' effects.")
+    def _absorbed(self, params: Array) -> Absorbed:
+        dummies, names, subjects = self._dummies, self._dataset.names, self._subjects
+        codes = [subjects.codes]
+        if dummies.any():
+            # Differences do not tie the periods after a break to those before it.
+            bases = np.unique(self._period[~self.exog[:, dummies].any(axis=1)])
+            codes.append(levels(np.searchsorted(bases, self._period, "right")).codes)
+        effects = Effects(Factors(codes), np.ones(len(self.endog)))
+        own, *shifts = effects.coefficients(self.endog - self.exog @ params)
+        found = [pd.Series(own, subjects.labels, name=names["groups"][0])]
+        for shift in shifts:
+            by_row = pd.Series(self.exog[:, dummies] @ params[dummies] + shift[codes[1]])
+            found.append(by_row.groupby(self.time).first().rename(names["time"][0]))
+        return Absorbed(effects=found, lost_levels=[], rank=0, rsquared_within=np.nan)
+
+    def _new_exog(self, exog: Any, transform: bool = True) -> tuple[Array, pd.Index | None]:
+        if exog is None:
+            return super()._new_exog(None)
+        if transform and "exog" in self._designs:
+            groups, time = (self._new_labels(name, None, exog) for name in ("groups", "time"))
+            if groups is None or time is None:
+                raise InputError("For lags of new rows, groups and time must name columns of data.")
+            with lags.lags_within(groups, time[:, 0], self._layout.step):
+                matrix, index = super()._new_exog(exog)
+            wanted, built = self._dataset.names["exog"], self._designs["exog"].columns
+            matrix = matrix[:, checks.positions("exog", wanted, built)]
+        else:
+            matrix, index = super()._new_exog(exog, transform=False)
+        return np.pad(matrix, ((0, 0), (0, self._dummies.sum()))), index
+
+    def _index(
+        self,
+        params: Array,
+        matrix: Array,
+        exog: ArrayLike | None,
+        offset: Column,
+        exposure: Column,
+        absorb: Column,
+        absorbed: Absorbed,
+    ) -> Array:
+        """Return the mean of some rows; NaN if the fit has no effect for the subject or period."""
+        if offset is not None or exposure is not None:
+            raise InputError("A dynamic panel has no offset or exposure.")
+        sources = [("groups", None), ("time", None)] if absorb is None else [("absorb", absorb)]
+        found = [self._new_labels(name, value, exog) for name, value in sources]
+        labels = [
+            c for own in found if own is not None for c in own.T[: 1 if absorb is None else 2]
+        ]
+        if len(labels) < len(absorbed.effects) or len(labels[0]) != len(matrix):
+            wanted = " and ".join(str(effect.name) for effect in absorbed.effects)
+            raise InputError(
+                f"Pass absorb= with the {wanted} of each of the {len(matrix)} new rows."
+            )
+        mean = matrix @ (params * ~self._dummies)
+        for effect, own in zip(absorbed.effects, labels, strict=False):
+            mean += effect.reindex(pd.Index(own).infer_objects()).to_numpy()
+        return mean
+
+    def predict(
+        self, params: ArrayLike, exog: ArrayLike | None = None, *, absorb: Column = None
+    ) -> Array:
+        """Return the mean of the response at some parameters; see `DynamicPanelResults`."""
+        self._require_data("Finding the effects for these params")
+        theta = checks.parameter_vector("params", params, self._param_names)
+        matrix = self._new_exog(exog, transform=False)[0]
+        return self._index(theta, matrix, exog, None, None, absorb, self._absorbed(theta))
 
 
 def _require_labels(groups: Column, time: Column) -> None:
