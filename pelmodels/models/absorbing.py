@@ -18,7 +18,7 @@ from pelmodels.exceptions import (
 from pelmodels.models.dependence import combined_weights, levels_by_column
 from pelmodels.models.regression import R, RegressionModel
 from pelmodels.moments.effects import informative_rows
-from pelmodels.moments.poisson_effects import PoissonEffects
+from pelmodels.moments.poisson_effects import PoissonEffects, separated_rows
 from pelmodels.moments.problem import Problem
 from pelmodels.reporting.tables import Facts
 from pelmodels.results.absorbed import Absorbed
@@ -52,9 +52,14 @@ class AbsorbingModel(RegressionModel[R]):
         codes = [factor.codes for factor in factors]
         counts = dataset.arrays.get("freq_weights", np.ones(dataset.nobs))
         counts = counts if weights is None else counts * (weights > 0)
-        shared = kept = informative_rows(codes, counts)
+        shared = varied = kept = informative_rows(codes, counts)
         if poisson:
-            kept = informative_rows(codes, counts * shared, self.endog > 0)
+            positive = self.endog > 0
+            varied = kept = informative_rows(codes, counts * shared, positive)
+            separated = np.zeros_like(varied)
+            separated[varied] = separated_rows([c[varied] for c in codes], positive[varied])
+            if separated.any():
+                kept = informative_rows(codes, counts * (varied & ~separated))
         if not kept.any():
             raise InputError(
                 f"The effects of {listing(dataset.names['absorb'])} fit every row exactly, since "
@@ -63,7 +68,8 @@ class AbsorbingModel(RegressionModel[R]):
         self._uninformative = {
             "Zero weights": int((counts == 0).sum()),
             "Singletons": int(((counts > 0) & ~shared).sum()),
-            "In all-zero levels": int((shared & ~kept).sum()),
+            "In all-zero levels": int((shared & ~varied).sum()),
+            "Separated": int((varied & ~kept).sum()),
         }
         self._lost_levels = [f.labels[np.bincount(f.codes, kept) == 0] for f in factors]
         if not kept.all():
@@ -128,12 +134,13 @@ class AbsorbingModel(RegressionModel[R]):
             )
             within = float(1 - left / total) if total else np.nan
         else:
-            solved = PoissonEffects(effects, self.endog)(base)
+            solved = PoissonEffects(effects.factors, effects.weights, self.endog)(base)
             rest = np.full(len(base), np.nan) if solved is None else solved.eta - base
         names = self._dataset.names["absorb"]
         parts = zip(effects.coefficients(rest), self._rows.factors, names, strict=True)
         return Absorbed(
             effects=[pd.Series(v, f.labels.rename(name), name=name) for v, f, name in parts],
+            slack=effects.slack(),
             lost_levels=self._lost_levels,
             rank=int(effects.rank),
             rsquared_within=within,

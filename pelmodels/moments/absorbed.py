@@ -19,7 +19,7 @@ def absorbed(moments: Moments, effects: Effects) -> Moments:
     assert isinstance(moments, IndexMoments)
     if moments.family is None:
         return moments.replace(effects=effects, traits=moments.traits)
-    return Profiled(moments, PoissonEffects(effects, moments.response))
+    return Profiled(moments, PoissonEffects(effects.factors, effects.weights, moments.response))
 
 
 class Profiled(RowWrapper):

@@ -6,18 +6,18 @@ gradients.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
 from pelmodels._types import Array
 from pelmodels.exceptions import IdentificationError
-from pelmodels.moments.values import TALL
+from pelmodels.moments.values import TALL, generic_numbers
 
 # Poisson fits factor the system at every step, which beyond this size is slower than iterating.
 _MOST_FACTORED_LEVELS = 1000
@@ -27,6 +27,10 @@ _CELLS_PER_ROW, _FREE_CELLS = 8, 1_000_000
 _SPANNED = 1e-10
 # The residual at which conjugate gradients stop, against the sums before they cancel.
 _SWEEP_TOL = 1e-13
+# Well-linked levels need a few dozen steps. A chain of them needs one for each of its levels.
+_QUICK_STEPS = 100
+# Makes a singular band definite. Conjugate gradients correct what it distorts.
+_RIDGE = 1e-9
 # The diagonal of an unfactored system overstates the leverage of levels with few links.
 _MOST_APPROXIMATE_LEVERAGE = 0.75
 
@@ -69,16 +73,18 @@ class Factors:
         The codes of the factor with the most levels.
     others : list of ndarray
         Those of the rest, numbered on from one factor to the next, up to `width`.
+    parts : list of slice
+        The numbers that each of them takes.
     """
 
     def __init__(self, codes: Sequence[Array]) -> None:
         self.codes, self.sizes = list(codes), [int(factor.max()) + 1 for factor in codes]
         self.place = int(np.argmax(self.sizes))
         self.main, self.height = codes[self.place], self.sizes[self.place]
-        self.starts = np.cumsum([0, *np.delete(self.sizes, self.place)])
+        starts = np.cumsum([0, *np.delete(self.sizes, self.place)]).tolist()
+        self.parts, self.width = [slice(*ends) for ends in pairwise(starts)], starts[-1]
         rest = self.codes[: self.place] + self.codes[self.place + 1 :]
-        self.others = [factor + start for factor, start in zip(rest, self.starts, strict=False)]
-        self.width = int(self.starts[-1])
+        self.others = [factor + start for factor, start in zip(rest, starts, strict=False)]
         self.main_sums = indicators([self.main], self.height).T
         self.other_matrix = (
             indicators(self.others, self.width)
@@ -86,11 +92,11 @@ class Factors:
             else sparse.csr_array((len(self.main), 0))
         )
         self.other_sums = self.other_matrix.T
+        self.most_cells = _CELLS_PER_ROW * len(self.main) + _FREE_CELLS
 
     def affordable(self, height: int) -> bool:
         """Whether a dense table of this height, with a column for each other level, is small."""
-        cells = _CELLS_PER_ROW * len(self.main) + _FREE_CELLS
-        return self.width <= _MOST_FACTORED_LEVELS and height * self.width <= cells
+        return self.width <= _MOST_FACTORED_LEVELS and height * self.width <= self.most_cells
 
     def table(self, codes: Array, height: int, weights: Array) -> Array:
         """Return the sums of weights by some codes and the other levels."""
@@ -140,13 +146,26 @@ class Effects:
         """Return each factor's part of P v. All but the first have a weighted mean of zero."""
         factors = self.factors
         main, others = self._solve((self.weights * values)[:, None])
-        parts = [] if others is None else np.split(others[:, 0], factors.starts[1:-1])
+        parts = [] if others is None else [others[part, 0] for part in factors.parts]
         parts.insert(factors.place, main[:, 0])
         for part, codes in zip(parts[1:], factors.codes[1:], strict=True):
             mean = np.average(part[codes], weights=self.weights)
             part -= mean
             parts[0] += mean
         return parts
+
+    def slack(self) -> list[Array]:
+        """Return a generic change in the effects, of order one, that moves no row.
+
+        Its sum over some levels is zero only if the rows determine the sum of their effects.
+        """
+        factors = self.factors
+        if np.ptp(self.weights):
+            # Any weights determine the same sums, and equal ones show them most sharply.
+            return Effects(factors, np.ones(len(self.weights))).slack()
+        drawn = np.split(generic_numbers(sum(factors.sizes)), np.cumsum(factors.sizes)[:-1])
+        rows = np.sum([part[codes] for part, codes in zip(drawn, factors.codes, strict=True)], 0)
+        return [part - found for part, found in zip(drawn, self.coefficients(rows), strict=True)]
 
     @property
     def rank(self) -> int:
@@ -222,6 +241,27 @@ class _IteratedSystem:
         vector = self.scale * vector
         return self.scale * (self.normal @ vector - self.table.T @ (self.shares @ vector))
 
+    @cached_property
+    def _banded(self) -> LinearOperator | None:
+        """The inverse of each factor's own block, if its levels can be put in a narrow band."""
+        factors, scale = self.factors, sparse.diags_array(self.scale)
+        links = (np.diff(self.table[:, part].indptr).astype(float) for part in factors.parts)
+        if sum(counts @ counts for counts in links) > factors.most_cells:
+            return None
+        blocks = [self.normal[k, k] - self.table[:, k].T @ self.shares[:, k] for k in factors.parts]
+        system = sparse.csr_array(scale @ sparse.block_diag(blocks) @ scale)
+        order = csgraph.reverse_cuthill_mckee(system, symmetric_mode=True)
+        places, lower = np.argsort(order), sparse.tril(system[order][:, order], -1)
+        shape = (lower.row - lower.col).max(initial=0) + 1, factors.width
+        if shape[0] * shape[1] > factors.most_cells:
+            return None
+        band = np.zeros(shape)
+        band[0], band[lower.row - lower.col, lower.col] = 1 + _RIDGE, lower.data
+        factor = cholesky_banded(band, lower=True), True
+        return LinearOperator(
+            system.shape, lambda v: cho_solve_banded(factor, v[order], False, False)[places]
+        )
+
     def solve(self, right: Array, weighted: Array) -> Array:
         width, right = self.factors.width, self.scale[:, None] * right
         sizes = self.scale[:, None] * (self.factors.other_sums @ np.abs(weighted))
@@ -229,7 +269,10 @@ class _IteratedSystem:
         for column, size in zip(right.T, np.linalg.norm(sizes, axis=0), strict=True):
             if not np.isfinite(size):
                 continue
-            column[:], failed = cg(operator, column.copy(), rtol=0, atol=_SWEEP_TOL * size)
+            descend = partial(cg, operator, column.copy(), rtol=0, atol=_SWEEP_TOL * size)
+            column[:], failed = descend(maxiter=_QUICK_STEPS)
+            if failed:
+                column[:], failed = descend(column, M=self._banded)
             if failed:
                 raise IdentificationError(
                     "The absorbed factors share too few rows for their effects to be told apart. "
@@ -239,12 +282,15 @@ class _IteratedSystem:
 
     @cached_property
     def rank(self) -> int:
-        """Exact for two factors; with more, it misses what only several of them share."""
-        rank, starts = self.factors.width, self.factors.starts
-        for start, stop in pairwise(starts):
-            links = self.table[:, start:stop]
-            graph = sparse.block_array([[None, links], [links.T, None]])
-            rank -= csgraph.connected_components(graph, directed=False)[0]
+        """Exact for two factors; with more, it misses what only several of them share.
+
+        Two factors share an effect for each set of levels that their rows connect.
+        """
+        rank, parts = self.factors.width, sorted(self.factors.parts, key=lambda k: k.start - k.stop)
+        for k, part in enumerate(parts):
+            links = [self.table[:, part], *(self.normal[larger, part] for larger in parts[:k])]
+            graphs = (sparse.block_array([[None, table], [table.T, None]]) for table in links)
+            rank -= max(csgraph.connected_components(graph, directed=False)[0] for graph in graphs)
         return rank
 
     def leverage(self, weights: Array, of_main: Array) -> Array:

@@ -82,7 +82,7 @@ def test_poisson_effects_agree_with_statsmodels_from_any_earlier_solution(factor
     rng, codes, weights, dummies = draw(1, [12, 5], nobs=200)
     counts, x = rng.poisson(3 * np.exp(codes[0] / 4)), rng.normal(size=200)
     with mock.patch.object(module, "_MOST_FACTORED_LEVELS", 1000 if factored else 0):
-        profile = PoissonEffects(Effects(Factors(codes), weights), counts)
+        profile = PoissonEffects(Factors(codes), weights, counts)
         for slope in (0.0, 4.0, -1.0):
             peer = sm.GLM(
                 counts, dummies[:, 1:], sm.families.Poisson(), slope * x, var_weights=weights
