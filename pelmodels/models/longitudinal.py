@@ -194,10 +194,17 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
         names = [f"{name} [{basis}]" for basis in matrices for name in self._param_names]
         return Problem(moments, start, coordinates, coordinates, names)
 
+    @property
+    def _visits_may_be_units(self) -> bool:
+        return self.basis == ["independence"] and self.freq_weights is None
+
+    def _may_take_rows(self, problem: Problem) -> bool:
+        return self._visits_may_be_units and not problem.moments.traits.clusterings
+
     def _needs_rows(self, problem: Problem) -> bool:
         if not super()._needs_rows(problem):
             return False
-        if self.basis == ["independence"] and self.freq_weights is None:
+        if self._visits_may_be_units:
             return True
         if 2 * problem.moments.k_params < len(self.endog) and self.freq_weights is None:
             raise TooLargeError(

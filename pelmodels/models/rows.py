@@ -15,6 +15,7 @@ from pelmodels.inputs.dataset import Dataset, gather
 from pelmodels.models.dependence import WEIGHTS, Dependence, combined_weights
 from pelmodels.moments import smoothing
 from pelmodels.moments.problem import Problem
+from pelmodels.moments.rows import Clustered
 from pelmodels.reporting.tables import Facts
 from pelmodels.results.source import MomentSource
 
@@ -143,10 +144,14 @@ class RowModel(MomentSource):
         """Whether a fit without a penalty must take the rows, not the clusters, as its units."""
         return self._rows.needs_rows(problem.moments.k_moments)
 
+    def _may_take_rows(self, problem: Problem) -> bool:
+        """Whether the units are clusters, whose rows could take their place."""
+        return isinstance(problem.moments, Clustered)
+
     def _wrap(self, problem: Problem, bandwidth: float | None, on_rows: bool = False) -> Problem:
         dependence = self._dependence(bandwidth, on_rows)
-        if dependence.on_rows and dependence.n_clusters == 1:
-            raise InputError("Each column of groups needs at least 2 clusters; one has only 1.")
+        if dependence.n_clusters == 1:
+            raise InputError("A column of groups needs at least 2 clusters; got 1.")
         return replace(problem, moments=dependence.wrap(problem.moments, problem.start))
 
     def _problem(self, centre: bool, bandwidth: float | None, on_rows: bool = False) -> Problem:
