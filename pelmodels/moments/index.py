@@ -140,12 +140,8 @@ class IndexMoments(Moments):
         return twin
 
     def combine(self, which: Array) -> Moments:
-        if which.ndim == 1:
-            instruments = self.instruments[:, which]
-        else:
-            used = np.flatnonzero(which.any(axis=1))
-            source = self.instruments if len(used) == len(which) else self.instruments[:, used]
-            instruments = (which[used].T @ source.T).T
+        source = self.instruments
+        instruments = source[:, which] if which.ndim == 1 else _product(source, which)
         return self.replace(instruments=instruments, k_moments=instruments.shape[1])
 
     def subset(self, rows: Array) -> Moments:
@@ -156,9 +152,8 @@ class IndexMoments(Moments):
         return twin
 
     def restrict(self, offset: Array, basis: Array) -> Moments:
-        used = np.flatnonzero(basis.any(axis=1))
         return self.replace(
-            design=(basis[used].T @ self.design[:, used].T).T,
+            design=_product(self.design, basis),
             offset=self.offset + sparse_dot(self.design, offset),
             k_params=basis.shape[1],
             units=np.full(basis.shape[1], self.units[0] if self.k_params else 1.0),
@@ -181,6 +176,14 @@ class IndexMoments(Moments):
 
     def weighted(self, scale: Array) -> Moments:
         return self.replace(row_scale=self.row_scale * scale, traits=self.traits)
+
+
+def _product(columns: Array, matrix: Array) -> Array:
+    """Multiply in column order, and gather the columns that count only if they are few."""
+    used = np.flatnonzero(matrix.any(axis=1))
+    if 4 * len(used) < len(matrix):
+        columns, matrix = columns[:, used], matrix[used]
+    return (matrix.T @ columns.T).T
 
 
 def _of_rows(value: Array | float, rows: Array) -> Array | float:
