@@ -29,9 +29,12 @@ def _alike(first: Any, second: Any) -> bool:
 
 def sources(argument: str, value: Any, frame: pd.DataFrame) -> Sources | None:
     """Return the names that an option gives, or None if it gives values."""
+    if isinstance(value, pd.Grouper) and value.freq is None:
+        level = frame.index.names[value.level] if isinstance(value.level, int) else value.level
+        value = level if value.key is None else value.key
     if isinstance(value, str) or _is_name(value, frame):
         return [[value]]
-    if not isinstance(value, list | tuple) or len(value) in (0, len(frame)):
+    if not isinstance(value, list | tuple | pd.Index) or len(value) in (0, len(frame)):
         return None
     few = len(value) <= frame.shape[1] + frame.index.nlevels
     named = few and all(isinstance(item, str) or _is_name(item, frame) for item in value)

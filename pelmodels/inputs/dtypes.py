@@ -75,7 +75,7 @@ def common_index(inputs: Mapping[str, Any]) -> pd.Index | None:
             raise InputError(
                 f"The index of {name} ({len(index)} rows) differs from that of {indexed[0][0]} "
                 f"({len(indexed[0][1])} rows). Rows are never matched by position: align them "
-                "with reindex(), or pass arrays."
+                "with reindex(), or if they are in the same order already, pass arrays."
             )
     return indexed[0][1] if indexed else None
 

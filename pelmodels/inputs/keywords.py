@@ -10,20 +10,22 @@ from typing import TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., object])
 
-_CLUSTERS = "For clustered errors, build the model with groups=, as in groups='firm'"
-_SERIES = "For a time series, build the model with bandwidth='auto'"
-_ROBUST = "Errors are robust to heteroskedasticity by default"
-# The option of ours that does the job, which the model must have, and what to write.
+# Each piece of advice, after the options that a model must have for it to apply. Only the moment
+# models have freq_weights; a kernel model's bandwidth is another thing.
+_CLUSTERS = "groups", "For clustered errors, build the model with groups=, as in groups='firm'."
+_SERIES = "freq_weights bandwidth", "For a time series, build the model with bandwidth='auto'."
+_ROBUST = "freq_weights", "Errors are robust to heteroskedasticity by default."
 _KEYWORDS = {
-    name: answer
-    for names, answer in {
-        "cluster clusters cluster_entity groups id": ("groups", _CLUSTERS),
-        "cov_kwds cov_config vcov robust": ("groups", f"{_ROBUST}. {_CLUSTERS}. {_SERIES}"),
-        "maxlags": ("bandwidth", _SERIES),
-        "fe fixef entity_effects time_effects": ("absorb", "Write the effects as 'y ~ x | firm'"),
-        "sample_weight aweights pweights": ("weights", "Build the model with weights="),
-        "cov_struct corstr": ("basis", "Build the model with basis=, as in basis='exchangeable'"),
-        "na_action": ("missing", "Build the model with missing='drop' or missing='raise'"),
+    name: advice
+    for names, advice in {
+        "cluster clusters cluster_entity groups id": [_CLUSTERS],
+        "cov_kwds cov_config vcov robust": [_ROBUST, _CLUSTERS, _SERIES],
+        "maxlags": [_SERIES],
+        "fe fixef entity_effects time_effects": [("absorb", "Write effects as 'y ~ x | firm'.")],
+        "sample_weight aweights pweights": [("weights", "Build the model with weights=.")],
+        "cov_struct corstr": [("basis", "Build the model with basis=, such as 'exchangeable'.")],
+        "na_action": [("missing", "Build the model with missing='drop' or missing='raise'.")],
+        "q tau": [("quantile", "Build the model with quantile=.")],
     }.items()
     for name in names.split()
 }
@@ -45,6 +47,8 @@ def near_miss(name: str, names: Iterable[str]) -> str:
     known = {letters(own): own for own in names}
     if any(name != own and name in re.split("[;\t]", own) for own in known.values()):
         return " The header has not been split: pass sep= when you read the file."
+    if len(parts := re.findall(r"[^\s+,~]+", name)) > 1 and {*parts} <= {*known.values()}:
+        return f" For several, pass the list {parts!r}."
     near = difflib.get_close_matches(letters(name), known, 1)
     return f" Did you mean {known[near[0]]!r}?" if near else ""
 
@@ -56,15 +60,20 @@ def refuse_unknown(
     for name in given:
         if name in known:
             continue
-        ours, advice = _KEYWORDS.get(name, (name, f"Pass {name}= when you build the model"))
-        hint = f" {advice}." if ours in of_model else near_miss(name, set(known) - {"self"})
+        misplaced = [(name, f"Pass {name}= when you build the model.")]
+        pieces = misplaced if name in of_model else _KEYWORDS.get(name, [])
+        hint = "".join(f" {text}" for needs, text in pieces if {*needs.split()} <= {*of_model})
+        hint = hint or near_miss(name, set(known) - {"self"})
         raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.{hint}")
 
 
 def advice_for_choice(name: str, value: object) -> str:
     """Return a sentence on what to write for another package's `cov_type`, or nothing."""
     advice = _COV_TYPES.get(str(value).lower()) if name == "cov_type" else None
-    return f" Leave it out. {advice}." if advice else ""
+    if advice is None:
+        return ""
+    jackknife = str(value).lower() in ("hc2", "hc3", "crv3")
+    return (" Pass 'jackknife'. " if jackknife else " Leave it out. ") + advice[1]
 
 
 def explaining_keywords(method: F) -> F:

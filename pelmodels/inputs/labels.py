@@ -24,7 +24,9 @@ _MOST_NUMBERED_LEVELS = 12
 def label_columns(argument: str, value: Any) -> list[pd.Series]:
     """Return the columns of labels in a vector, a matrix, a frame or a list of vectors."""
     value = to_pandas(value)
-    if isinstance(value, Mapping):
+    if isinstance(value, pd.MultiIndex):
+        raise InputError(f"{argument} is a MultiIndex; choose a level with get_level_values().")
+    if isinstance(value, Mapping) and all(map(np.ndim, value.values())):
         common_index(value)
         value = pd.DataFrame(value)
     if isinstance(value, list | tuple) and value and all(map(_is_vector, value)):
@@ -39,10 +41,11 @@ def label_columns(argument: str, value: Any) -> list[pd.Series]:
     else:
         columns = [pd.Series(value)] if np.ndim(value) == 1 else []
     if not columns or (len(columns) > 1 and argument not in SEVERAL):
-        got = repr(value) if isinstance(value, str) else f"shape {np.shape(value)}"
+        got = repr(value) if isinstance(value, str) else type(value).__name__
+        got = f"shape {np.shape(value)}" if np.ndim(value) else got
         raise InputError(
             f"{argument} must have one value per row; got {got}. "
-            "Only from_formula takes a column's name."
+            "In from_formula it may also be a column's name."
         )
     return columns
 

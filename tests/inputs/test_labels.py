@@ -77,6 +77,22 @@ class TestRowOptions:
             build(data.set_index(["subject", "visit"]), groups=["subject"]).groups == expected
         ).all()
 
+    def test_a_grouper_or_some_headers(self, data):
+        panel = data.set_index("subject")
+        for groups in (pd.Grouper(level=0), pd.Grouper(level="subject"), panel.index):
+            assert (linear("y ~ d", panel, groups=groups).groups == data.subject).all()
+        for groups in (pd.Grouper(key="subject"), data.columns[-2:-1]):
+            assert (linear("y ~ d", data, groups=groups).groups == data.subject).all()
+
+    def test_forms_that_are_not_names(self, data):
+        for groups, advice in [
+            ("subject + visit", r"the list \['subject', 'visit'\]"),
+            ({"CRV1": "subject"}, "got dict"),
+            (pd.MultiIndex.from_frame(data[["subject", "visit"]]), "get_level_values"),
+        ]:
+            with pytest.raises(pm.InputError, match=advice):
+                linear("y ~ d", data, groups=groups)
+
     def test_a_number_as_a_header(self, data):
         sheet = data[["y", "d", "subject"]].rename(columns={"subject": 0})
         for model in (
@@ -141,7 +157,11 @@ class TestRowOptions:
         with pytest.raises(TypeError, match="Did you mean 'maxiter'"):
             model.fit(max_iter=3)
 
-    def test_options_in_the_wrong_place(self):
+    def test_options_in_the_wrong_place(self, data):
+        with pytest.raises(TypeError, match="quantile="):
+            pm.QuantileModel.from_formula("y ~ d", data).fit(q=0.3)
+        with pytest.raises(TypeError, match=r"'cov_kwds'. For clustered errors[^.]*\.$"):
+            samples.build("normal").fit(cov_kwds={})
         model = samples.build("spline")
         with pytest.raises(TypeError, match="Pass smoothing= when you build"):
             model.fit(smoothing=1)

@@ -8,7 +8,7 @@ from pelmodels.inputs.formulas import syntax
 from pelmodels.inputs.formulas.factors import Factor, Term, identity, label, variables_of
 from pelmodels.inputs.formulas.gaps import needs_other_rows
 from pelmodels.inputs.formulas.probe import Probe
-from pelmodels.inputs.formulas.terms import Parts
+from pelmodels.inputs.formulas.terms import Parts, column_term
 
 
 def merged(parts: Parts) -> Parts:
@@ -39,7 +39,7 @@ def merged(parts: Parts) -> Parts:
 
 
 def warn_of_endogenous_parts(parts: Parts, probe: Probe, effects: Sources) -> None:
-    """Warn of terms outside the bracket that are made of an endogenous variable."""
+    """Warn of instruments, and of terms outside the bracket, that are made of an endogenous variable."""
     if "endogenous" not in parts:
         return
     given = set(map(identity, parts["instrument"]))
@@ -59,11 +59,22 @@ def warn_of_endogenous_parts(parts: Parts, probe: Probe, effects: Sources) -> No
     def tainted(factor: Factor) -> bool:
         return not endogenous.isdisjoint(factor.variables) and bool(endogenous & current(factor))
 
+    inside = endogenous | {term[0].column for term in parts["endog"] if len(term) == 1}
+    for term in parts["instrument"]:
+        suspects = (factor for factor in term if inside.intersection(factor.variables))
+        if made_of := {name for factor in suspects for name in current(factor) if name in inside}:
+            warn(
+                f"The instrument {label(term)} is made of {listing(sorted(made_of))}, and so is "
+                "correlated with the error. Leave it out.",
+                SpecificationWarning,
+            )
     if not (found := [term for term in parts["exog"] if any(map(tainted, term))]):
         return
     added = []
     for term in found:
         rest = tuple(factor for factor in term if not tainted(factor))
+        for name in sorted({n for f in term if tainted(f) for n in current(f)} - endogenous):
+            rest += column_term(name, name)
         added += [_instrument_for(rest, own, probe) for own in parts["instrument"]]
     kept = [_code(term) for term in parts["exog"] if term and term not in found]
     left = " + ".join(map(_code, parts["endogenous"] + found))
@@ -86,7 +97,7 @@ def _code(term: Term) -> str:
 
 
 def _instrument_for(rest: Term, instrument: Term, probe: Probe) -> str | None:
-    """Return z:w for d:w, and for a function of d alone the square of z, if that is new."""
+    """Return z:w for d:w or I(d * w), and for a function of d alone the square of z, if that is new."""
     if rest:
         return _code(instrument + rest)
     name = instrument[0].column if len(instrument) == 1 else None

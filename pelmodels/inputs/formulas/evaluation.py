@@ -181,7 +181,7 @@ def evaluate(
         part: pd.DataFrame(matrix[within], index, designs[part].columns, copy=False)
         for part, matrix in built.items()
     }
-    frames["endog"] = response.true_column(frames["endog"])
+    frames["endog"] = response.true_columns(frames["endog"])
     packed = {k: columns.packed(k, [c.iloc[kept] for c in own]) for k, own in options.items()}
     return Evaluated(frames, designs, packed, sources, int(found.rows.sum()))
 

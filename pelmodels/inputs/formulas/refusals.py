@@ -21,6 +21,7 @@ _RANDOM_EFFECTS = (
     "for 'or'."
 )
 _POWERS = "Write '**' for a power: I(x**2) for a square, and (a + b)**2 for all pairs."
+_BY_UNIT = "sort by time with a row for every period, and write I(x.groupby(unit)"
 
 # What to write for the functions and marks of R and its packages.
 _R_NAMES = {
@@ -42,7 +43,9 @@ _R_NAMES = {
         "offset": "Pass offset= or exposure= to GeneralizedLinearModel.",
         "cluster": "Pass groups=.",
         "Surv": "For current status data, use CurrentStatusModel with time=.",
-        "l lag d diff f lead": "Sort the rows by time, and write I(x.groupby(unit).shift(1)).",
+        "l lag": f"Write lag(x, 1) in DynamicPanelModel. Elsewhere, {_BY_UNIT}.shift(1)).",
+        "f lead": f"For a lead, {_BY_UNIT}.shift(-1)).",
+        "d diff": f"For a difference, {_BY_UNIT}.diff()).",
         "sw sw0 csw csw0 mvsw": "Fit each formula by itself, and compare() the results.",
         "TRUE FALSE NULL NA": "Write True, False, None or np.nan.",
     }.items()

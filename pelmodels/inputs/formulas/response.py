@@ -1,5 +1,7 @@
 """The left side of a formula, which must be numbers."""
 
+import re
+
 import pandas as pd
 
 from pelmodels.exceptions import InputError, listing
@@ -24,9 +26,7 @@ def make_numeric(terms: list[Term], frame: pd.DataFrame) -> None:
         dtypes[name] = frame[name].dtype
 
 
-def true_column(response: pd.DataFrame) -> pd.DataFrame:
-    """Keep one column of a Boolean expression, which the engines code as two."""
-    first, last = response.columns[0], response.columns[-1]
-    if response.shape[1] == 2 and first.endswith("[False]") and last.endswith("[True]"):
-        return response[[last]].set_axis([last.removesuffix("[True]")], axis=1)
-    return response
+def true_columns(response: pd.DataFrame) -> pd.DataFrame:
+    """Keep one column of each Boolean expression, which the engines may code as two."""
+    kept = [name for name in response.columns if not name.endswith("[False]")]
+    return response[kept].rename(columns=lambda name: re.sub(r"\[(T\.)?True\]$", "", name))

@@ -153,7 +153,8 @@ def outline(formula: str, instruments: Instruments = "refused", effects: bool = 
     if absorbed and not effects:
         whole.fail(
             "This model cannot absorb the effects after '|', as LinearModel, IVModel and "
-            "GeneralizedLinearModel can. Write C(name) for dummies, or I(a | b) for 'or'.",
+            "GeneralizedLinearModel can; DynamicPanelModel removes those of its groups by itself. "
+            "Write C(name) for the dummies of a few large levels, or I(a | b) for 'or'.",
             regression.stop,
         )
     return parts | ({"absorb": absorbed[0].sum()} if absorbed else {})

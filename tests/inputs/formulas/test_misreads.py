@@ -19,14 +19,23 @@ def _semiparametric(kind):
     return lambda terms, data, **options: samples.build(kind, data, terms, **options)
 
 
-EVERY = {**toys.REGRESSIONS, **{kind: _semiparametric(kind) for kind in samples.MODELS}}
+EVERY = {
+    **toys.REGRESSIONS,
+    "quantile": lambda terms, data, **k: pm.QuantileModel.from_formula(f"y ~ {terms}", data, **k),
+    "dynamic": lambda terms, data, **k: pm.DynamicPanelModel.from_formula(
+        f"y ~ {terms}", data, groups="subject", time="visit", system=True, **k
+    ),
+    **{kind: _semiparametric(kind) for kind in samples.MODELS},
+}
 each_model = pytest.mark.parametrize("build", EVERY.values(), ids=EVERY)
 
 
 @pytest.fixture
 def sheet():
     """Columns for every model, sorted so that labels and positions differ; `gappy` lacks 24."""
-    data = samples.frame(80).join(toys.frame(80)[["y", "d", "z1", "z2", "count", "subject"]])
+    data = samples.frame(80).join(
+        toys.frame(80)[["y", "d", "z1", "z2", "count", "subject", "visit"]]
+    )
     data["gappy"] = np.where(
         np.arange(80) % 10 < 3, np.nan, np.random.default_rng(1).normal(size=80)
     )
@@ -137,6 +146,11 @@ class TestGaps:
         assert_allclose(model.exog, expected.exog)
 
     @pytest.mark.usefixtures("engine")
+    def test_flags_as_responses(self, sheet):
+        res = pm.MeanModel.from_formula("I(gappy > 0) + I(b > 0) ~ 1", sheet).fit()
+        assert_allclose(res.params, (sheet[["gappy", "b"]].dropna() > 0).mean())
+
+    @pytest.mark.usefixtures("engine")
     def test_one_term_may_fill_what_another_lacks(self, sheet):
         sheet["other"] = sheet.a.mask(sheet.index % 7 == 0)
         model = linear("y ~ I(gappy > 0) + other.fillna(0) + bs(gappy, df=3)", sheet)
@@ -220,7 +234,7 @@ class TestEffects:
 
 
 class TestEndogenousParts:
-    @pytest.mark.parametrize("part", ["d:w", "I(d ** 2)"])
+    @pytest.mark.parametrize("part", ["d:w", "I(d * w)", "I(d ** 2)"])
     def test_the_advised_formula_is_consistent(self, part):
         data = toys.frame(4000)
         noise = data.d - data.z1 - data.z2
@@ -229,10 +243,15 @@ class TestEndogenousParts:
             naive = pm.IVModel.from_formula(f"y ~ w + {part} + [d ~ z1]", data).fit("cue")
         advised = re.search("as in '(.*)'", str(caught[0].message))[1]
         res = pm.IVModel.from_formula(advised, data).fit("cue")
-        assert abs(naive.tvalues[part]) > 5 and abs(res.tvalues[part]) < 3
+        assert abs(naive.tvalues[part]) > 5 and abs(res.tvalues[part]) < 3 and res.bse[part] < 0.2
+
+    @pytest.mark.parametrize("instrument", ["d:w", "np.exp(d)", "y"])
+    def test_an_instrument_that_is_endogenous(self, data, instrument):
+        with pytest.warns(pm.SpecificationWarning, match="instrument .* is made of [dy]"):
+            pm.IVModel.from_formula(f"y ~ w + [d ~ z1 + {instrument}]", data)
 
     def test_a_lag_and_an_exogenous_factor_are_not(self, data):
-        pm.IVModel.from_formula("y ~ w + d.shift(1) + [d + d:w ~ z1 + z1:w]", data)
+        pm.IVModel.from_formula("y ~ w + d.shift(1) + [d + d:w ~ z1 + z1:w + y.shift(2)]", data)
         with pytest.raises(pm.FormulaError, match="d stands both inside"):
             pm.IVModel.from_formula("y ~ w*d + [d ~ z1]", data)
 
