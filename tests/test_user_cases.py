@@ -406,6 +406,7 @@ class TestSpreadsheets:
         (lambda k: f"{k},5", "0,5"),
         (lambda k: f" {k}.0", " 0.0"),
         (lambda k: f"{k}%", "0%"),
+        (lambda k: f"{k}.5-", "0.5-"),
         (lambda k: "n/a" if k == 9 else str(k / 7), "n/a"),
         (lambda k: "n/a" if k == 9 else k / 7, "n/a"),
     ],

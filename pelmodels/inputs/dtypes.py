@@ -13,7 +13,9 @@ from pandas.api import types
 from pelmodels._types import Array
 from pelmodels.exceptions import InputError, listing
 
-_NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*(?:[eE][-+]?\d+)?\s*[%€)]?\s*")
+_NUMBER_LIKE = re.compile(
+    r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*(?:[eE][-+]?\d+)?\s*[-%€)]?\s*"
+)
 
 
 def to_pandas(value: Any) -> Any:

@@ -50,6 +50,8 @@ def near_miss(name: str, names: Iterable[str]) -> str:
     if len(parts := re.findall(r"[^\s+,~]+", name)) > 1 and {*parts} <= {*known.values()}:
         return f" For several, pass the list {parts!r}."
     near = difflib.get_close_matches(letters(name), known, 1)
+    if not near and "Unnamed: 1" in known.values():
+        return " The header may not be the file's first line: pass skiprows= when you read it."
     return f" Did you mean {known[near[0]]!r}?" if near else ""
 
 

@@ -121,6 +121,14 @@ class TestRowOptions:
             linear("y ~ d", pd.read_csv(io.StringIO(text)))
         assert_allclose(linear("y ~ d", pd.read_csv(io.StringIO(text), sep=";")).endog, data.y)
 
+    def test_a_title_above_the_header_and_an_empty_column(self, data):
+        text = "Survey" + "," * data.shape[1] + "\n" + data.to_csv()
+        with pytest.raises(pm.FormulaError, match="pass skiprows="):
+            linear("y ~ d", pd.read_csv(io.StringIO(text)))
+        sheet = pd.read_csv(io.StringIO(text), skiprows=1).assign(w=np.nan)
+        with pytest.raises(pm.InputError, match=r"each has a missing value in w\."):
+            linear("y ~ np.log(d) + w", sheet)
+
     def test_several_columns_in_every_form(self, data):
         names = ["subject", "visit"]
         forms = [

@@ -39,7 +39,7 @@ def merged(parts: Parts) -> Parts:
 
 
 def warn_of_endogenous_parts(parts: Parts, probe: Probe, effects: Sources) -> None:
-    """Warn of instruments, and of terms outside the bracket, that are made of an endogenous variable."""
+    """Warn of instruments and exogenous terms that are made of an endogenous variable."""
     if "endogenous" not in parts:
         return
     given = set(map(identity, parts["instrument"]))
@@ -97,7 +97,7 @@ def _code(term: Term) -> str:
 
 
 def _instrument_for(rest: Term, instrument: Term, probe: Probe) -> str | None:
-    """Return z:w for d:w or I(d * w), and for a function of d alone the square of z, if that is new."""
+    """Return z:w for d:w or I(d * w), and for a function of d alone z², if that is new."""
     if rest:
         return _code(instrument + rest)
     name = instrument[0].column if len(instrument) == 1 else None

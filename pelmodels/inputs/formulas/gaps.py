@@ -26,7 +26,8 @@ class Gaps:
         self.rows = np.zeros(len(index), dtype=bool)
         # Those that the data lack, and not those that a lag or a logarithm has lost.
         self._in_data = self.rows.copy()
-        self._culprits: dict[str, None] = {}
+        # Each name, and whether it misses every row.
+        self._culprits: dict[str, bool] = {}
         self._keeps_gaps = False
 
     @classmethod
@@ -48,7 +49,7 @@ class Gaps:
 
     def add(self, name: str, rows: Array, in_data: bool = False) -> None:
         if rows.any():
-            self._culprits[name] = None
+            self._culprits[name] = bool(rows.all())
             self.rows |= rows
             self._in_data |= rows & in_data
 
@@ -72,6 +73,7 @@ class Gaps:
                 'Pass missing="drop" to leave those rows out.'
             )
         if self.rows.all():
+            culprits = listing(name for name, empty in self._culprits.items() if empty) or culprits
             cause = f"each has a missing value in {culprits}" if culprits else "data has none"
             advice = (
                 " Where a lag or a mean needs the incomplete rows, center() and its like meet their"
