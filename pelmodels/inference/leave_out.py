@@ -15,10 +15,18 @@ from scipy import sparse
 from pelmodels._types import Array, Index
 from pelmodels.inference.freedom import Shares, times
 from pelmodels.inference.selected import Selected
-from pelmodels.inference.units import Batch, Partition, jacobians, padded, windows
+from pelmodels.inference.units import (
+    Batch,
+    Partition,
+    jacobians,
+    padded,
+    unsmoothed,
+    unsmoothed_weights,
+    windows,
+)
 from pelmodels.moments.base import Point
 from pelmodels.moments.values import generic_numbers, gram
-from pelmodels.moments.wrappers import RowMap, RowPoint
+from pelmodels.moments.wrappers import RowMap
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, triangle
 
 # A unit whose leverage is this near to one determines some direction alone.
@@ -60,16 +68,10 @@ class Equations:
     """
 
     def __init__(self, point: Point, sensitivity: Array, whitening: Array | None = None) -> None:
-        self.moments, self.point, self.windows = point.moments, point, windows(point.moments)
+        self.moments, self.point = point.moments, unsmoothed(point)
+        self.weights = unsmoothed_weights(self.moments, self.moments.weights)
         self.root = _working_root(point, sensitivity, whitening)
         self.sensitivity = np.linalg.solve(self.root, sensitivity)
-        if self.windows is not None and isinstance(point, RowPoint):
-            self.point = point.inner
-        self.weights = self._unsmoothed(point.moments.weights)
-
-    def _unsmoothed(self, weights: Array) -> Array:
-        """Return the weights that the rows of `self.point` have in a sum over the fit's rows."""
-        return weights if self.windows is None else self.windows.transposed @ weights
 
     def _effects(self, point: Point, partition: Partition) -> Array:
         """Return M⁻¹mᵢ for each unit."""
@@ -148,7 +150,8 @@ class StackedEquations(Equations):
             slopes, self.t = [by_row, dual.first], t[:nobs]
         if isinstance(objective.moments, RowMap) and fit.method.adjusted:
             slopes = [objective.moments.transposed @ part for part in slopes]
-        self.second, self.slopes = dual.second[:nobs], [self._unsmoothed(part) for part in slopes]
+        self.second = dual.second[:nobs]
+        self.slopes = [unsmoothed_weights(self.moments, part) for part in slopes]
         self._own_gradients = self._stacked(self.point)
         self.inverse = self._inverse(point, slopes)
 
@@ -203,11 +206,11 @@ class StackedEquations(Equations):
 
     def _factoring(self, point: Point, partition: Partition, free: Array) -> Factoring:
         width, rows = len(self.root), partition
-        if self.windows is not None and partition.codes is not None:
+        if (smoothed := windows(self.moments)) is not None and partition.codes is not None:
             # A window belongs to the block of its middle row.
-            margin = (len(partition.codes) - self.windows.nobs) // 2
-            rows = Partition(partition.codes[margin:][: self.windows.nobs], self.second)
-            point = self.windows.around(point)
+            margin = (len(partition.codes) - smoothed.nobs) // 2
+            rows = Partition(partition.codes[margin:][: smoothed.nobs], self.second)
+            point = smoothed.around(point)
         squares, members = self._squares(point), rows.matrix(self.second)
         members.resize(len(free), len(self.second))
         tilts = [partition.totals(part) / partition.totals(self.weights) for part in self.slopes]

@@ -11,7 +11,7 @@ from pelmodels.inference.bias import curvature_term
 from pelmodels.inference.calibration import ChiSquare, Draws, Resampling
 from pelmodels.inference.jackknife import clustered_root
 from pelmodels.inference.selected import Efficient
-from pelmodels.inference.units import partitions
+from pelmodels.inference.units import partitions, unsmoothed, unsmoothed_weights
 from pelmodels.moments.base import Moments
 from pelmodels.selection.criteria import canonical_order
 from pelmodels.solvers.linalg import firm_cholesky, half_solve
@@ -37,27 +37,27 @@ def small_sample_j(moments: Moments, state: State) -> tuple[float, ChiSquare]:
     The statistic is 1′P1, with P the projection on the units' values of those df combinations. A
     unit's own term Pᵢᵢ has a fixed sum, so only the others vary: the variance is 2(df − ΣPᵢᵢ²),
     and χ² is scaled to match. The Jacobian is taken under the implied probabilities, which frees
-    it of its correlation with the moments. The statistic is NaN if the units are too few.
+    it of its correlation with the moments. The units of a series are its blocks, or if those are
+    too few its windows, which miss more of the dependence. With too few clusters J is NaN.
     """
-    point, weights, df = (
-        moments.at(state.theta),
-        moments.weights,
-        moments.k_moments - moments.k_params,
-    )
-    factor = firm_cholesky(point.values.gram(weights))
+    point, weights = moments.at(state.theta), moments.weights
+    factor, df = firm_cholesky(point.values.gram(weights)), moments.k_moments - moments.k_params
     slopes = half_solve(factor, point.jacobian(state.probabilities[: moments.nobs]))
     spare = np.linalg.qr(slopes, mode="complete")[0][:, moments.k_params :]
-    rows = point.values.dense() @ half_solve(factor, spare, transpose=True)
-    if not moments.traits.clusterings:
-        statistic = moments.size * ((weights @ rows) ** 2).sum()
-        squares = weights @ (rows**2).sum(axis=1) ** 2 / moments.size
-    else:
-        sums = [way.sums(weights, rows) for way in partitions(moments)]
-        if min(map(len, sums)) <= df + 1:
-            return math.nan, ChiSquare(df)
+    spare, ways = half_solve(factor, spare, transpose=True), partitions(moments)
+    if ways[0].codes is not None and min(len(way.counts) for way in ways) > df + 1:
+        point, weights = unsmoothed(point), unsmoothed_weights(moments, weights)
+        rows = point.values.dense() @ spare
+        sums = [way.sums(weights, rows) for way in ways]
         root = clustered_root([part.T @ part for part in sums], np.eye(df))
         statistic = (np.linalg.lstsq(root, weights @ rows)[0] ** 2).sum()
         squares = max(((np.linalg.lstsq(root, s.T)[0] ** 2).sum(axis=0) ** 2).sum() for s in sums)
+    elif moments.traits.clusterings:
+        return math.nan, ChiSquare(df)
+    else:
+        rows = point.values.dense() @ spare
+        statistic = moments.size * ((weights @ rows) ** 2).sum()
+        squares = weights @ (rows**2).sum(axis=1) ** 2 / moments.size
     scale = max(1 - squares / df, _LEAST_SPREAD)
     return float(statistic), ChiSquare(df / scale, scale)
 

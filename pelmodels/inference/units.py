@@ -11,7 +11,7 @@ from scipy import sparse
 from pelmodels._types import Array, Index
 from pelmodels.moments.base import JacobianTerms, Moments, Point
 from pelmodels.moments.values import TALL, Values, generic_numbers
-from pelmodels.moments.wrappers import RowMap
+from pelmodels.moments.wrappers import RowMap, RowPoint
 
 # A batch and its few temporaries should stay in the cache.
 _BATCH_CELLS = 1 << 16
@@ -82,6 +82,16 @@ class Partition:
 def windows(moments: Moments) -> RowMap | None:
     """Return the moments if their rows are windows over the rows of a series."""
     return moments if isinstance(moments, RowMap) and moments.traits.overlapping else None
+
+
+def unsmoothed(point: Point) -> Point:
+    """Return the point of the rows that `partitions` divides."""
+    return point.inner if windows(point.moments) and isinstance(point, RowPoint) else point
+
+
+def unsmoothed_weights(moments: Moments, weights: Array) -> Array:
+    """Return the weights that those rows have in a weighted sum of the moments."""
+    return weights if (smoothed := windows(moments)) is None else smoothed.transposed @ weights
 
 
 def partitions(moments: Moments) -> list[Partition]:
