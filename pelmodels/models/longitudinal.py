@@ -16,7 +16,9 @@ from pelmodels._types import (
     Column,
     Missing,
 )
-from pelmodels.exceptions import InputError, TooLargeError
+from pelmodels.exceptions import InputError, TooLargeError, listing
+from pelmodels.inference.context import Context
+from pelmodels.inference.distance import far_from_regression
 from pelmodels.inputs import checks
 from pelmodels.inputs.options import (
     Basis,
@@ -200,6 +202,16 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
 
     def _may_take_rows(self, problem: Problem) -> bool:
         return self._visits_may_be_units and not problem.moments.traits.clusterings
+
+    def _check_estimates(self, params: Array, context: Context) -> list[str]:
+        spare = len(self.basis) > 1 and self.basis[0] == "independence"
+        if not spare or not (far := far_from_regression(context)).size:
+            return []
+        return [
+            f"The estimates of {listing(self._param_names[k] for k in far)} are far from those on "
+            "the identity basis, as by GEE. The other bases' moments are probably false, as when "
+            'the mean has the wrong form. Use basis="independence".'
+        ]
 
     def _needs_rows(self, problem: Problem) -> bool:
         if not super()._needs_rows(problem):

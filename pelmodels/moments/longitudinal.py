@@ -15,6 +15,16 @@ from pelmodels.moments.regression import Regression, independent_rows, sparse_do
 from pelmodels.moments.values import Values, cross
 from pelmodels.moments.wrappers import GenericMoments
 
+# A basis that leaves less than this share of a column has left only rounding.
+_CANCELLED = 1e-10
+
+
+def _without_cancelled(design: Array, basis: Any) -> Array:
+    """Zero the columns that a basis cancels, as the exchangeable one does a balanced time."""
+    left = np.abs(basis @ design).max(axis=0)
+    kept = left > _CANCELLED * abs(basis).max() * np.abs(design).max(axis=0)
+    return design if kept.all() else design * kept
+
 
 class LongitudinalMoments(GenericMoments):
     """For each subject and basis M, the moments X′ diag(a) M e of `Family.factors`.
@@ -56,7 +66,10 @@ class LongitudinalMoments(GenericMoments):
             bases = [sparse.csr_array(roots @ basis @ roots) for basis in bases]
         self.family, self.subjects, self.bases, self.scale = family, subjects, bases, scale
         self.transposed = [basis.T.tocsr() for basis in bases]
-        self.instruments = [self.design] * len(bases)
+        self.instruments = [
+            self.design if family else _without_cancelled(self.design, basis)
+            for basis in self.transposed
+        ]
         visits = np.arange(len(subjects))
         self.subject_sums = sparse.csr_array((np.ones(len(visits)), (subjects, visits)))
 
