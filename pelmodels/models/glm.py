@@ -20,6 +20,8 @@ from pelmodels.inputs.options import (
 from pelmodels.models.absorbing import AbsorbingModel
 from pelmodels.models.instrumented import InstrumentedModel
 from pelmodels.models.rows import read_rows
+from pelmodels.moments.families import multiplicative
+from pelmodels.reporting.tables import Facts
 from pelmodels.results.regression import RegressionResults
 
 __all__ = ["GeneralizedLinearModel"]
@@ -97,6 +99,12 @@ class GeneralizedLinearModel(
                 "A Poisson model cannot absorb effects beside an endogenous regressor, whose slope "
                 "they would bias. For a few large levels, write C(...) in the formula."
             )
+
+    def _facts(self) -> Facts:
+        if not self._has_endogenous:
+            return super()._facts()
+        kind = "multiplicative" if multiplicative(self.family) else "additive"
+        return [*super()._facts(), ("Error:", kind)]
 
 
 def _single_response(dataset: Dataset, binomial: bool) -> None:
