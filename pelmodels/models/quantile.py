@@ -9,7 +9,7 @@ import numpy as np
 from typing_extensions import Unpack
 
 from pelmodels._types import Array, ArrayLike, Missing
-from pelmodels.exceptions import InputError
+from pelmodels.exceptions import InputError, listing
 from pelmodels.inference.context import Context
 from pelmodels.inputs import checks
 from pelmodels.inputs.options import DependenceOptions, takes_options
@@ -32,6 +32,10 @@ _FEW_VALUES, _ROWS_PER_VALUE = 15, 4
 _MANY_TIES = 10
 # With fewer rows than this beyond the quantile, normal approximations fail.
 _TAIL_ROWS = 5
+# With fewer on one side of a dummy, none lies beyond in one sample of seven.
+_DUMMY_TAIL_ROWS = 2
+# The standard errors by which smoothing may move the share of rows below the fit.
+_BIASED = 2
 
 
 @takes_options
@@ -95,6 +99,11 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
         matrices = {"exog": exog, "instrument": instrument}
         super().__init__(*read_rows(missing, options, matrices, {"endog": endog}))
         self._match_instruments()
+        if self.kernel == "truncated" and isinstance(self.bandwidth, float) and self.bandwidth % 1:
+            raise InputError(
+                f"bandwidth counts the lags of a time series; got {self.bandwidth:g}. For the "
+                "bandwidth of the quantile, in the response's units, use smoothing=."
+            )
         if np.ptp(response := self.endog[self._rows.counted]) == 0:
             raise InputError(
                 f"The response {self.endog_names!r} is {response[0]:g} in every row; it must vary."
@@ -109,19 +118,15 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
         self.smoothing, self._sparsity = loss.smoothing, loss.sparsity
         self._pilot = linear.params.to_user(theta)
 
+    @property
+    def _loss(self) -> CheckLoss:
+        return CheckLoss(self.quantile, self.smoothing, self._sparsity)
+
     def _build(self, centre: bool) -> Problem:
         problem = super()._build(centre)
-        linear, loss = problem.moments, CheckLoss(self.quantile, self.smoothing, self._sparsity)
+        linear = problem.moments
         assert isinstance(linear, IndexMoments)
-        moments = QuantileMoments(
-            linear.response,
-            linear.design,
-            linear.instruments,
-            loss.dispersion,
-            family=loss,
-            owners=linear.owners,
-            first_stage=linear.first_stage,
-        )
+        moments = QuantileMoments(linear, self._loss)
         return replace(problem, moments=moments, start=problem.params.from_user(self._pilot))
 
     def _request(
@@ -135,36 +140,73 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
         return super()._request(method, cov_type, weights, start_params)
 
     def _check_estimates(self, params: Array, context: Context) -> list[str]:
-        doubts = super()._check_estimates(params, context)
-        if ties := self._ties(params):
-            doubts.append(
-                f"The response {self.endog_names!r} {ties}, but quantile inference needs a "
-                "continuous one. The estimates depend on the smoothing, and the intervals need "
-                "not cover the quantile. Model a probability or a count with "
-                "GeneralizedLinearModel."
-            )
-        tail = self._nobs() * min(self.quantile, 1 - self.quantile)
-        if tail < _TAIL_ROWS - 1e-9:
-            doubts.append(
-                f"About {tail:.2g} of the {self._nobs()} rows lie beyond the quantile "
-                f"{self.quantile:g}, and intervals need at least {_TAIL_ROWS} to hold their level. "
-                "Use more rows, or a quantile nearer to 0.5."
-            )
-        return doubts
+        counted, counts = self._rows.counted, self._rows.counts
+        response, residuals = self.endog[counted], (self.endog - self.exog @ params)[counted]
+        counts = np.ones(len(response)) if counts is None else counts[counted]
+        doubts = [
+            self._ties(response, residuals) or self._oversmoothing(residuals, counts),
+            self._thin_tail(np.flatnonzero(params), counts),
+        ]
+        return [*super()._check_estimates(params, context), *filter(None, doubts)]
 
-    def _ties(self, params: Array) -> str | None:
+    def _ties(self, response: Array, residuals: Array) -> str | None:
         """Say how the response is discrete, if it is so where that matters."""
-        counted = self._rows.counted
-        response = self.endog[counted]
-        if (distinct := len(np.unique(response))) <= min(
-            _FEW_VALUES, len(response) / _ROWS_PER_VALUE
-        ):
-            return f"has only {distinct} distinct values"
-        near = np.abs(response - (self.exog @ params)[counted]) <= 2 * self.smoothing
-        values, counts = np.unique(response[near], return_counts=True)
-        if counts.max(initial=0) < max(_MANY_TIES, near.sum() / 2):
+        near = response[np.abs(residuals) <= 2 * self.smoothing]
+        values, counts = np.unique(near, return_counts=True)
+        distinct = len(values) if len(values) > _FEW_VALUES else len(np.unique(response))
+        if distinct <= min(_FEW_VALUES, len(response) / _ROWS_PER_VALUE):
+            cause = f"has only {distinct} distinct values"
+        elif counts.max(initial=0) >= max(_MANY_TIES, len(near) / 2):
+            cause = f"is tied at {values[counts.argmax()]:g} in most rows near the fitted quantile"
+        else:
             return None
-        return f"is tied at {values[counts.argmax()]:g} in most rows near the fitted quantile"
+        return (
+            f"The response {self.endog_names!r} {cause}, but quantile inference needs a continuous "
+            "one. The estimates depend on the smoothing, and the intervals need not cover the "
+            "quantile. Model a probability or a count with GeneralizedLinearModel."
+        )
+
+    def _oversmoothing(self, residuals: Array, counts: Array) -> str | None:
+        """Say if smoothing moves the share of rows below the fit by more than chance would."""
+        q, scale = self.quantile, self._rows.scale
+        weights = counts * (1.0 if scale is None else scale[self._rows.counted])
+        weights = weights / weights.sum()
+        shift = weights @ (self._loss.terms(residuals)[0] - q + (residuals < 0))
+        share = weights @ (weights / counts)
+        if abs(shift) <= _BIASED * math.sqrt(q * (1 - q) * share) + len(self._pilot) * share:
+            return None
+        return (
+            f"smoothing={self.smoothing:.3g} is too wide for these residuals: "
+            f"{weights @ (residuals < 0):.0%} of the rows lie below the fitted quantile {q:g}. "
+            "Pass a smaller one, in the response's units."
+        )
+
+    def _thin_tail(self, selected: Array, counts: Array) -> str | None:
+        """Say if too few rows lie beyond the quantile, in all or on one side of a dummy."""
+        q, total, counted = self.quantile, counts.sum(), self._rows.counted
+        advice = "Use more rows, or a quantile nearer to 0.5."
+        if (tail := round(total * min(q, 1 - q), 9)) < _TAIL_ROWS:
+            return (
+                f"About {tail:.2g} of the {total:.0f} rows lie beyond the quantile {q:g}, and "
+                f"intervals need at least {_TAIL_ROWS} to hold their level. {advice}"
+            )
+        rare = []
+        for k in selected:
+            column = self.exog[counted, k]
+            ones = counts @ (column == 1)
+            fewer = min(ones, total - ones)
+            if (
+                0 < round(tail * fewer / total, 9) < _DUMMY_TAIL_ROWS
+                and not column[column != 1].any()
+            ):
+                rare.append(f"{self._param_names[k]} ({fewer:.0f} rows)")
+        if not rare:
+            return None
+        return (
+            f"Under {_DUMMY_TAIL_ROWS} rows are expected beyond the quantile {q:g} for "
+            f"{listing(rare)}, so those estimates are biased and their intervals may fall short. "
+            f"{advice}"
+        )
 
     def _rsquared(self, params: Array) -> float:
         return math.nan

@@ -2,13 +2,13 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from pelmodels._types import Array
-from pelmodels.moments.base import Point
+from pelmodels.moments.base import Moments, Point
 from pelmodels.moments.families import Family
 from pelmodels.moments.index import IndexMoments, IndexPoint
 from pelmodels.moments.values import gram
@@ -93,12 +93,24 @@ class _Scoring(CheckLoss):
 
 
 class QuantileMoments(IndexMoments):
-    """`IndexMoments` of a `CheckLoss`."""
+    """The moments of a linear model, with each residual replaced by its score under a loss."""
 
     family: CheckLoss
 
+    def __init__(self, linear: IndexMoments, loss: CheckLoss) -> None:
+        vars(self).update(vars(linear), family=loss)
+        self.units = np.full(linear.k_params, loss.dispersion)
+        self.traits = replace(linear.traits, linear=False, kernel=True)
+
     def at(self, theta: Array) -> "QuantilePoint":
         return QuantilePoint(self, theta)
+
+    def pooled(self, theta: Array) -> Moments:
+        scores = self.family.terms(self.response - self.design @ theta - self.offset)[0]
+        design = self.design / self.family.sparsity
+        linear = IndexMoments(scores + design @ theta, design, self.instruments, 1.0)
+        shared = {name: getattr(self, name) for name in ("weights", "size", "units", "row_scale")}
+        return linear.replace(traits=replace(self.traits, linear=True, kernel=False), **shared)
 
     def windows(self) -> Array | float:
         """Return each row's bandwidth for a covariance: h, or more if few rows are like it.

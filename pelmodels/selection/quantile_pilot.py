@@ -14,6 +14,7 @@ from pelmodels.moments.values import cross, gram
 from pelmodels.selection.pilot import PilotSearch, identifying_moments
 from pelmodels.solvers.gmm import weighted_gmm
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
+from pelmodels.solvers.plain import Unidentified
 from pelmodels.solvers.settings import FEW_MOMENTS
 
 # With fewer rows to a column, so many residuals are fitted to zero that a sparse fit must serve.
@@ -160,16 +161,23 @@ class _Search:
 
 
 def _sparse_support(search: _Search, factors: Array) -> Array:
-    """Return the columns that move the response's centre, whatever its tails."""
+    """Return the columns that move the response's centre or its spread, whatever its tails."""
     moments, weights = search.moments, search.weights
     pilot = PilotSearch(factors, "bic" if _few(moments) else "ebic")
-    theta = np.zeros(len(factors))
-    for _ in range(_CLIP_ROUNDS):
+    centre = zero = np.zeros(len(factors))
+
+    def clipped(theta: Array) -> tuple[Array, Array]:
         residuals = search.residuals(theta)
-        centre, reach = quantiles(residuals, weights, [0.5]), _CLIP * _spread(residuals, weights)
-        response = moments.response - residuals + residuals.clip(centre - reach, centre + reach)
-        theta = pilot.run(moments.replace(response=response, traits=moments.traits), theta)[1]
-    return np.flatnonzero((theta != 0) | (factors == 0))
+        middle, reach = quantiles(residuals, weights, [0.5]), _CLIP * _spread(residuals, weights)
+        return moments.response - residuals + middle, (residuals - middle).clip(-reach, reach)
+
+    def fit(response: Array, start: Array) -> Array:
+        return pilot.run(moments.replace(response=response, traits=moments.traits), start)[1]
+
+    for _ in range(_CLIP_ROUNDS):
+        centre = fit(np.add(*clipped(centre)), centre)
+    spread = fit(np.abs(clipped(centre)[1]), zero)
+    return np.flatnonzero((centre != 0) | (spread != 0) | (factors == 0))
 
 
 def _few(moments: IndexMoments) -> bool:
@@ -191,6 +199,11 @@ def quantile_pilot(
         assert isinstance(small, IndexMoments)
         search = _Search(small, quantile, bool(own[support].all()))
     found, loss = search.run()
+    if (
+        2 * len(found) < moments.size
+        and np.ptp(search.residuals(found)) < _EXACT * moments.units[0]
+    ):
+        raise Unidentified(support, "exact")
     loss = replace(loss, smoothing=smoothing or loss.smoothing)
     if search is not whole and _few(moments):
         search, support, found = whole, np.arange(len(theta)), whole.run(loss).theta
