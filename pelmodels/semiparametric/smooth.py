@@ -62,10 +62,10 @@ class FittedSpline(NamedTuple):
     errors: Errors
     support: Array
 
-    def _root(self, exog: Array | float, points: Array) -> tuple[Array, Array]:
+    def _root(self, exog: Array, points: Array) -> tuple[Array, Array]:
         return self.errors.root((exog - self.curve.splines(points)[:, 1:])[:, self.support], points)
 
-    def spread(self, exog: Array | float, points: Array) -> tuple[Array, Array]:
+    def spread(self, exog: Array, points: Array) -> tuple[Array, Array]:
         """Return the standard errors and the degrees of freedom of x′θ + η(z).
 
         What Wahba's variance has beyond the spline's own is its mean squared bias, which no
@@ -76,13 +76,13 @@ class FittedSpline(NamedTuple):
         bias_share = np.maximum(1 - self.errors.plain_variance / on_grid, 0)
         return np.sqrt((root**2).sum(axis=1) + np.interp(points, grid, bias_share) * wahba), df
 
-    def pointwise_level(self, alpha: float) -> float:
+    def pointwise_level(self, exog: Array, alpha: float) -> float:
         """Return the α at each point for which η leaves its band with probability at most `alpha`.
 
         A normal curve leaves ±c if it starts outside or crosses, and it crosses exp(−c²/2)/π times
         on average for each radian through which its root turns.
         """
-        root = self._root(0.0, self.errors.grid)[0]
+        root = self._root(exog, self.errors.grid)[0]
         unit = root / np.linalg.norm(root, axis=1, keepdims=True)
         turn = np.arccos(np.clip((unit[1:] * unit[:-1]).sum(axis=1), -1, 1)).sum()
         if np.isnan(turn):
@@ -143,6 +143,7 @@ class SmoothResults(BuiltinResults):
         alpha: float = 0.05,
         *,
         simultaneous: bool = True,
+        at_means: bool = False,
     ) -> pd.DataFrame:
         """Return a confidence band for the smooth function η.
 
@@ -158,6 +159,9 @@ class SmoothResults(BuiltinResults):
         simultaneous : bool
             Whether the band should hold the whole curve over the range of the data, or each point
             on its own.
+        at_means : bool
+            Add x′θ at the regressors' means. η itself is the curve at x = 0, and if that is far
+            from the data, the doubt about its level hides its shape. A variance stays as it is.
 
         Returns
         -------
@@ -166,13 +170,16 @@ class SmoothResults(BuiltinResults):
         """
         self.model._require_data("A confidence band")
         alpha, at = checks.significance(alpha), self._points(points)
-        estimate, ends = self.nuisance(at), np.full((2, len(at)), np.nan)
+        row = self._row(checks.flag("at_means", at_means))
+        estimate = self.nuisance(at) + row @ self.params[: len(row)]
+        ends = np.full((2, len(at)), np.nan)
         with numerics():
             if np.isfinite(self._record.frame).all():
                 spline = self._band_spline
                 if checks.flag("simultaneous", simultaneous):
-                    alpha = spline.pointwise_level(alpha)
-                ends = self._band_ends(spline.curve(at), *spline.spread(0.0, at), alpha)
+                    alpha = spline.pointwise_level(row, alpha)
+                centre = spline.curve(at) - row @ spline.curve.mixture[1:]
+                ends = self._band_ends(centre, *spline.spread(row, at), alpha)
         if np.isnan(ends[:, np.isfinite(estimate)]).any():
             warn(
                 "The smooth function has no band: its level depends on a coefficient that has no "
@@ -182,6 +189,13 @@ class SmoothResults(BuiltinResults):
         lower, upper = np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)
         index = pd.Index(at, name=self.model._label("smooth"))
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)
+
+    def _row(self, at_means: bool) -> Array:
+        """The regressors at which the curve is wanted; none if it does not depend on them."""
+        model = self.model
+        if not model._absorbs_intercept(vars(model)):
+            return np.empty(0)
+        return at_means * np.average(*model._used("exog"), axis=0, weights=model._sample.weights)
 
     def _points(self, points: ArrayLike | None) -> Array:
         if points is None:
@@ -198,13 +212,14 @@ class SmoothResults(BuiltinResults):
         band: bool = True,
         alpha: float = 0.05,
         simultaneous: bool = True,
+        at_means: bool = False,
         ax: Axes | None = None,
     ) -> Figure:
         """Draw the smooth function η with its confidence band.
 
         Parameters
         ----------
-        points, alpha, simultaneous
+        points, alpha, simultaneous, at_means
             As for `nuisance_band`.
         band : bool
             Whether to draw the band. There is none after `remove_data()`.
@@ -214,9 +229,13 @@ class SmoothResults(BuiltinResults):
         -------
         matplotlib Figure
         """
-        at, labels = self._points(points), (self.model._label("smooth"), self._curve_label())
-        if not checks.flag("band", band) or self.model.endog is None:
-            return plots.curve(at, self.nuisance(at), *labels, ax)
-        table = self.nuisance_band(at, alpha, simultaneous=simultaneous)
+        at, xlabel, ylabel = self._points(points), self.model._label("smooth"), self._curve_label()
+        band = checks.flag("band", band) and self.model.endog is not None
+        if not (band or checks.flag("at_means", at_means)):
+            return plots.curve(at, self.nuisance(at), xlabel, ylabel, ax)
+        table = self.nuisance_band(at, alpha, simultaneous=simultaneous, at_means=at_means)
+        ylabel += ",\nplus x′θ at the means" * bool(self._row(at_means).any())
+        if not band:
+            return plots.curve(at, table["estimate"].to_numpy(), xlabel, ylabel, ax)
         name = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-        return plots.band(table, name, *labels, ax)
+        return plots.band(table, name, xlabel, ylabel, ax)

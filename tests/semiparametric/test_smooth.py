@@ -16,6 +16,14 @@ def test_the_pointwise_band_of_a_spline_is_its_prediction_interval_at_zero():
     assert_allclose(band.upper - band.estimate, stats.t.isf(0.05, res.df_resid) * errors, rtol=0.01)
 
 
+@pytest.mark.parametrize("kind", ["spline", "exponential"])
+def test_the_band_at_the_means_is_that_of_centred_regressors(kind):
+    data, options = frame().assign(a=lambda d: d.a + 30), {"groups": np.arange(200) % 20}
+    centred = data.assign(a=data.a - data.a.mean(), b=data.b - data.b.mean())
+    res, peer = (build(kind, d, **options).fit() for d in (data, centred))
+    assert_allclose(res.nuisance_band(at_means=True), peer.nuisance_band(), atol=1e-4)
+
+
 def test_the_band_of_a_straight_line_is_just_inside_scheffes():
     res = build("spline", frame().assign(a=lambda d: d.a - d.t / 2), smoothing=1e4).fit()
     whole, single = (res.nuisance_band([1.0], simultaneous=s) for s in (True, False))
