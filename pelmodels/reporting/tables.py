@@ -8,7 +8,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import pandas as pd
 from statsmodels.iolib import summary
@@ -22,6 +22,8 @@ Titled = tuple[str, Rows]
 Facts = Sequence[tuple[str, str]]
 
 _WIDTH = 78
+# A name, the estimate, its error, the statistic, the p-value and two ends.
+_USUAL_COLUMNS = 7
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -44,6 +46,21 @@ _SCRIPT_MACRO = (
     r"\providecommand{\pmscript}[3]{\ifdefined\Umathchar#1\else"
     r"\ifcsname u8:\detokenize{#2}\endcsname#1\else#3\fi\fi}"
 )
+# Sets a table in the largest type at which it fits the line, without any package.
+_FIT_MACRO = (
+    r"\providecommand{\pmfit}[1]{\sbox0{#1}"
+    r"\def\pmtry##1{\ifdim\wd0>\linewidth\sbox0{##1\setlength{\tabcolsep}{4pt}#1}\fi}"
+    r"\pmtry\small\pmtry\footnotesize\pmtry\scriptsize\pmtry\tiny\makebox[\linewidth]{\usebox0}}"
+)
+# Outside a notebook, a browser would run the numbers together.
+_STYLE = """<style>
+.pelmodels table {border-collapse: collapse; border-block: 1.5px solid; margin: 0 0 0.8em}
+.pelmodels caption {font-weight: bold; padding: 0.3em}
+.pelmodels th, .pelmodels td {padding: 0.1em 0.6em; text-align: right; white-space: nowrap}
+.pelmodels th:first-child, .pelmodels td + th {text-align: left}
+.pelmodels thead, .pelmodels tbody {border-bottom: 1px solid}
+.pelmodels p {font-size: smaller; max-width: 55em}
+</style>"""
 
 
 def _latex_character(char: str) -> str:
@@ -94,18 +111,34 @@ def format_number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if fixed else f"{value:.{digits}g}"
 
 
-def coefficient_rows(frame: pd.DataFrame) -> Rows:
-    """Format a summary frame, header first."""
+def coefficient_rows(frame: pd.DataFrame, selected: Collection[str] | None = None) -> Rows:
+    """Format a summary frame, header first. A row outside `selected` has its estimate alone."""
     rows = [["", *map(str, frame.columns)]]
     for name, values in zip(frame.index, frame.to_numpy(dtype=float), strict=True):
         cells = [
             f"{value:.{1 if column == 'df' else 3}f}"
             if column in ("z", "t", "df") or column.startswith("P")
-            else format_number(value, 4 if column == "coef" else 3)
+            else format_number(value, 4 if column in (frame.columns[0], "projected") else 3)
             for column, value in zip(frame.columns, values, strict=True)
         ]
+        if selected is not None and name not in selected:
+            cells[1:] = ["-"] * len(cells[1:])
         rows.append([str(name), *cells])
     return rows
+
+
+def _text_table(rows: Rows, title: str | None, width: int | None) -> SimpleTable:
+    """Lay out rows as statsmodels does. Given a `width`, stretch or squeeze them toward it."""
+    cells = [row[1:] for row in rows[1:]] or [[""] * (len(rows[0]) - 1)]
+    stubs, layout = [row[0] for row in rows[1:]] or [""], dict(fmt_params)
+    if width is not None:
+        stub, *needed = (max(map(len, column)) for column in zip(*rows, strict=True))
+        for least in range(fmt_params["colwidths"], 0, -1):
+            widths = [max(least, size + 1) for size in needed]
+            if (room := width - sum(widths) - len(widths)) >= stub:
+                break
+        layout |= {"colwidths": [max(room, stub), *widths], "data_fmts": ["%s"]}
+    return SimpleTable(cells, rows[0][1:], stubs, title, txt_fmt=layout)
 
 
 class Summary(summary.Summary):
@@ -123,7 +156,7 @@ class Summary(summary.Summary):
     notes : sequence of str
         Sentences to go below it.
     footer : int
-        How many of the last rows of `body` are facts, which LaTeX sets off with a rule.
+        How many of the last rows of `body` are facts, which a rule sets off.
     extra : sequence of (str, list of list of str)
         Further tables, each with its title.
     """
@@ -150,9 +183,9 @@ class Summary(summary.Summary):
             self.tables.append(self._facts_table())
         self._extra = list(extra)
         for caption, rows in [(None if self._facts else title, body), *extra]:
-            cells = [row[1:] for row in rows[1:]] or [[""] * (len(rows[0]) - 1)]
-            stubs = [row[0] for row in rows[1:]] or [""]
-            self.tables.append(SimpleTable(cells, rows[0][1:], stubs, caption, txt_fmt=fmt_params))
+            # The usual columns keep statsmodels' own layout.
+            usual = self._facts and len(rows[0]) == _USUAL_COLUMNS
+            self.tables.append(_text_table(rows, caption, None if usual else self._width()))
         if notes:
             lines = [textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes]
             self.add_extra_txt(["Notes:", *lines])
@@ -171,6 +204,19 @@ class Summary(summary.Summary):
         left.extend_right(right)
         return left
 
+    def _width(self) -> int:
+        return len(self.tables[-1].as_text().rsplit("\n", 1)[-1]) if self.tables else 0
+
+    def as_text(self) -> str:
+        """Return the table as text."""
+        blocks = [table.as_text().split("\n") for table in self.tables]
+        if self._footer:
+            blocks[0].insert(-self._footer - 1, "-" * len(blocks[0][-1]))
+        if self._facts and len(blocks) > 1:
+            blocks[:2] = [blocks[0][:-1] + blocks[1]]
+        parts = ["\n".join(block) for block in blocks]
+        return "\n\n".join(parts if self.extra_txt is None else [*parts, self.extra_txt])
+
     def __repr__(self) -> str:
         return self.as_text()
 
@@ -182,20 +228,25 @@ class Summary(summary.Summary):
             inner = (f"<{t}>{html.escape(c)}</{t}>" for t, c in zip(tags, cells, strict=True))
             return f"<tr>{''.join(inner)}</tr>"
 
-        def block(rows: Rows) -> list[str]:
-            return [row(rows[0], range(len(rows[0]))), *(row(cells, (0,)) for cells in rows[1:])]
+        def section(tag: str, rows: Rows, headings: Sequence[int]) -> list[str]:
+            return [f"<{tag}>", *(row(cells, headings) for cells in rows), f"</{tag}>"] * bool(rows)
+
+        def block(rows: Rows, footer: int = 0) -> list[str]:
+            end = len(rows) - footer
+            body = [*section("tbody", rows[1:end], [0]), *section("tbody", rows[end:], [0])]
+            return [*section("thead", rows[:1], range(len(rows[0]))), *body]
 
         def caption(text: str) -> str:
             return f"<caption>{html.escape(text)}</caption>"
 
-        blocks = [[row(cells, (0, 2)) for cells in self._facts]] if self._facts else []
-        blocks.append(block(self._body))
+        blocks = [section("tbody", self._facts, (0, 2))] if self._facts else []
+        blocks.append(block(self._body, self._footer))
         blocks[0].insert(0, caption(self._title))
         blocks += [[caption(title), *block(rows)] for title, rows in self._extra]
         parts = ["\n".join(['<table class="simpletable">', *rows, "</table>"]) for rows in blocks]
         if self._notes:
             parts.append(f"<p>{'<br/>'.join(map(html.escape, self._notes))}</p>")
-        return "\n".join(parts)
+        return "\n".join(['<div class="pelmodels">', *parts, _STYLE, "</div>"])
 
     def as_latex(self) -> str:
         """Return the table as LaTeX, for a document that loads booktabs."""
@@ -219,15 +270,16 @@ class Summary(summary.Summary):
             ]
 
         # In one box, so that no page break parts the table from its title.
-        lines = [r"\par\noindent\begin{minipage}{\linewidth}", r"\begin{center}"]
-        lines.append(rf"\textbf{{{escape_latex(self._title)}}}\par\smallskip")
+        lines = [_FIT_MACRO, r"\par\noindent\begin{minipage}{\linewidth}"]
+        lines.append(r"\pmfit{\begin{tabular}{@{}c@{}}")
+        lines.append(rf"\textbf{{{escape_latex(self._title)}}} \\ \addlinespace")
         if self._facts:
             lines += [r"\begin{tabular}{lrlr}", r"\toprule", *map(row, self._facts)]
-            lines.append(r"\end{tabular}\par")
+            lines.append(r"\end{tabular} \\")
         lines += tabular(self._body, self._footer)
         for title, rows in self._extra:
-            lines += [rf"\par\medskip{{{escape_latex(title)}}}\par\smallskip", *tabular(rows)]
-        lines.append(r"\end{center}")
+            lines += [rf"\\ \addlinespace {{{escape_latex(title)}}} \\", *tabular(rows)]
+        lines.append(r"\end{tabular}}\par\medskip")
         lines += [rf"{{\footnotesize {escape_latex(note)}\par}}" for note in self._notes]
         lines.append(r"\end{minipage}\par\bigskip")
         text = "\n".join(lines)
