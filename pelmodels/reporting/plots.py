@@ -13,6 +13,7 @@ from pelmodels.reporting.figures import ACCENT, MAIN, MUTED
 
 # For the largest coefficients of a path; red is kept for the chosen level.
 _COLOURS = (MAIN, "#e69f00", "#009e73", "#56b4e9", "#8e5ea2")
+_LONGEST_IN_LEGEND = 44
 
 
 def path(
@@ -25,9 +26,11 @@ def path(
         return _heat_map(usable, criterion, name, figures.axes(ax))
     ax, chosen = figures.axes(ax, height=3.1), table["chosen"].argmax()
     levels, final = table["alpha"].to_numpy(), sizes.iloc[chosen].abs().to_numpy()
-    for rank, k in enumerate(np.argsort(-final, kind="stable")):
+    order = np.argsort(-final, kind="stable")
+    labels = figures.distinct(sizes.columns[order[: len(_COLOURS)]], _LONGEST_IN_LEGEND)
+    for rank, k in enumerate(order):
         named = rank < len(_COLOURS) and final[k] > 0
-        label = figures.literal(sizes.columns[k], 14) if named else None
+        label = labels[rank] if named else None
         style: dict[str, Any] = {"color": "0.75", "linewidth": 0.6}
         if named:
             style = {"color": _COLOURS[rank], "linewidth": 1.3, "zorder": 3}
@@ -40,7 +43,7 @@ def path(
         )
     ax.axvline(levels[chosen], color=ACCENT, linewidth=1, label="chosen level")
     if levels.min() > 0:
-        _log_axis(ax)
+        figures.log_axis(ax)
     twin = ax.twinx()
     twin.plot(levels, table[criterion], "k--" if len(levels) > 1 else "k_", linewidth=1)
     twin.set_ylabel(f"{name} (dashed)", fontsize=9)
@@ -49,25 +52,12 @@ def path(
     return figures.finish(ax, "Penalty level (alpha)", "Standardised coefficient", legend=True)
 
 
-def _log_axis(ax: Axes) -> None:
-    """Make the x axis logarithmic, with plain labels that fit a narrow figure."""
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    lower, upper = ax.get_xlim()
-    steps = (1, 2, 5) if upper < 200 * lower else (1,)
-    narrow = upper < 5 * lower
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(4) if narrow else ticker.LogLocator(subs=steps))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-
-
 def _heat_map(table: pd.DataFrame, criterion: str, name: str, ax: Axes) -> Figure:
     grid = table.pivot(index="moment_alpha", columns="alpha", values=criterion)
     image = ax.imshow(
         np.ma.masked_invalid(grid.to_numpy()), origin="lower", aspect="auto", cmap="viridis"
     )
-    ax.set_xticks(range(grid.shape[1]), [f"{level:.2g}" for level in grid.columns], rotation=45)
+    ax.set_xticks(range(grid.shape[1]), [f"{level:.2g}" for level in grid.columns])
     ax.set_yticks(range(grid.shape[0]), [f"{level:.2g}" for level in grid.index])
     chosen = table[table["chosen"]].iloc[0]
     place = grid.columns.get_loc(chosen["alpha"]), grid.index.get_loc(chosen["moment_alpha"])

@@ -4,18 +4,20 @@ import numpy as np
 import pandas as pd
 
 from pelmodels._types import Array, Axes, Figure
-from pelmodels.reporting.figures import ACCENT, MAIN, MUTED, axes, finish, literal
+from pelmodels.reporting.figures import ACCENT, MAIN, MUTED, axes, distinct, finish, literal
 
 # More would crowd out the plot.
 _MOST_IN_LEGEND = 8
+# A higher probability would need a long label.
+_NEARLY_CERTAIN = 0.9999
 
 
 def iterates(gaps: pd.DataFrame, scaled: bool, required: int, ax: Axes | None) -> Figure:
     """Draw a line per parameter over the steps."""
     ax = axes(ax)
     ax.axhline(0, color=MUTED, linewidth=0.6)
-    for name, column in gaps.items():
-        label = literal(name) if gaps.shape[1] <= _MOST_IN_LEGEND else None
+    for name, (_, column) in zip(distinct(gaps.columns), gaps.items(), strict=True):
+        label = name if gaps.shape[1] <= _MOST_IN_LEGEND else None
         ax.plot(gaps.index, column.to_numpy(), "o-", markersize=3, linewidth=1.1, label=label)
     ax.axvline(required, color=ACCENT, linewidth=0.8, linestyle="--", label=f"k* = {required}")
     ax.locator_params(axis="x", integer=True)
@@ -71,33 +73,11 @@ def cumulative_hazard(
         ax.hlines(highest, times[finite].max(initial=endless[0]), endless[0], color=MAIN)
         ax.vlines(endless[0], highest, top, color=MAIN, linestyles=":", label="to infinity")
     ax.set_ylim(-0.02 * top, top)
-    other, heights = ax.twinx(), np.linspace(0, highest, 6)
-    other.set_yticks(heights, [f"{100 * p:.3g}%" for p in -np.expm1(-heights)], fontsize=8)
+    other, even = ax.twinx(), -np.expm1(-np.linspace(0, highest, 6))
+    rounded = {float(f"{p:.1g}") if p < 0.5 else 1 - float(f"{1 - p:.1g}") for p in even}
+    chances = sorted(p for p in rounded if p <= _NEARLY_CERTAIN)
+    other.set_yticks(-np.log1p(-np.array(chances)), [f"{100 * p:g}%" for p in chances], fontsize=8)
     other.set_ylim(ax.get_ylim())
     other.spines["top"].set_visible(False)
     other.set_ylabel("Probability of the event by then", fontsize=9)
     return finish(ax, literal(name), f"Cumulative hazard,\n{subject}", legend=bool(endless.size))
-
-
-def path(
-    levels: Array, coefficients: pd.DataFrame, scores: pd.Series, chosen: float, ax: Axes | None
-) -> Figure:
-    """Draw coefficients against the penalty level, with the criterion on a second axis."""
-    ax = axes(ax)
-    for name, column in coefficients.items():
-        kept = column.iloc[np.argmax(levels == chosen)] != 0
-        style = {"label": literal(name)} if kept else {"color": "0.75"}
-        ax.plot(levels, column.to_numpy(), linewidth=1.1, **style)
-    ax.axvline(chosen, color=ACCENT, linewidth=0.8, linestyle="--")
-    if (levels > 0).all():
-        ax.set_xscale("log")
-    other = ax.twinx()
-    other.plot(levels, scores.to_numpy() - scores.min(), ":", color="black", linewidth=1.1)
-    other.set_yscale("symlog")
-    other.set_ylim(bottom=0)
-    other.spines["top"].set_visible(False)
-    other.set_ylabel(f"{str(scores.name).upper()} above its minimum (dotted)", fontsize=9)
-    other.tick_params(labelsize=8)
-    named = len(ax.get_legend_handles_labels()[1])
-    legend = 0 < named <= _MOST_IN_LEGEND
-    return finish(ax, "Penalty level alpha", "Standardized coefficient", legend)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pelmodels.inputs import checks
-from pelmodels.reporting.protocols import MomentTable
+from pelmodels.reporting.protocols import MomentTable, Test
 from pelmodels.reporting.tables import Facts, Summary, Titled, coefficient_rows, format_number
 
 _TITLES = {
@@ -16,7 +16,7 @@ _TITLES = {
     "cue": "Continuously Updated GMM",
     "etel": "Exponentially Tilted Empirical Likelihood",
 }
-_CRITERIA = {"abic": "aBIC", "bic": "BIC", "aic": "AIC", "ebic": "EBIC", "gcv": "GCV", "cv": "CV"}
+_CRITERIA = {"abic": "aBIC", "holm": "Holm's rule"}
 _ADJUSTMENTS = {"holm": "holm", "bh": "fdr_bh", "fdr_bh": "fdr_bh", "max": "max"}
 
 
@@ -29,6 +29,35 @@ class Layout:
     adjust: str | None
     family: int
     title: str | None
+    eform: bool = False
+
+
+def exponentiated(frame: pd.DataFrame, eform: bool = True) -> pd.DataFrame:
+    """Return a table of exp(coef), with errors by the delta method; the tests stay as they are."""
+    if not checks.flag("eform", eform):
+        return frame
+    frame = frame.copy()
+    ends = [name for name in frame if name.startswith("[") or name.endswith("]")]
+    estimates = [name for name in ("coef", "projected") if name in frame]
+    with np.errstate(over="ignore"):
+        frame[estimates + ends] = np.exp(frame[estimates + ends])
+    if "std err" in frame:
+        frame["std err"] *= frame["coef"]
+    return frame.rename(columns={"coef": "exp(coef)"})
+
+
+def layout_notes(layout: Layout, ratio: str) -> list[str]:
+    """Return the notes on the columns that were asked for. exp(coef) is a `ratio`, if any."""
+    notes = []
+    if layout.eform:
+        meaning = f"exp(coef) is the {ratio} for one unit more. " if ratio else ""
+        notes.append(f"{meaning}The tests are of exp(coef) = 1.")
+    if str(layout.adjust).lower() == "max":
+        notes.append("P adj and the intervals are simultaneous, by the largest statistic.")
+    elif layout.adjust is not None:
+        kind = "Holm" if layout.adjust.lower() == "holm" else "Benjamini-Hochberg"
+        notes.append(f"P adj is the {kind} adjustment for {layout.family} tests.")
+    return notes
 
 
 def with_adjustment(frame: pd.DataFrame, adjust: str | None, family: int) -> pd.DataFrame:
@@ -45,6 +74,11 @@ def with_adjustment(frame: pd.DataFrame, adjust: str | None, family: int) -> pd.
         pvalues[tested] = multipletests(padded, method=method)[1][: tested.sum()]
     frame.insert(4, "P adj", pvalues)
     return frame
+
+
+def test_label(test: Test) -> str:
+    """Return a specification test's name in a word."""
+    return test.name.split()[0].replace("Maximum", "max")
 
 
 def _facts(results: MomentTable, intervals: str) -> tuple[Facts, Facts]:
@@ -64,7 +98,7 @@ def _facts(results: MomentTable, intervals: str) -> tuple[Facts, Facts]:
                 ("Moment penalty:", f"{results.moment_penalty.name}, {results.moment_alpha:.4g}")
             )
         if results.criterion and results.path is not None and len(results.path) > 1:
-            left.append(("Chosen by:", _CRITERIA[results.criterion]))
+            left.append(("Chosen by:", _CRITERIA.get(results.criterion, results.criterion.upper())))
     left += [
         ("Covariance:", results.cov_type),
         ("Intervals:", intervals.title()),
@@ -82,10 +116,7 @@ def _facts(results: MomentTable, intervals: str) -> tuple[Facts, Facts]:
     ]
     if test is not None and test.df:
         right += [
-            (
-                f"Overid. {test.name.split()[0].replace('Maximum', 'max')}:",
-                format_number(test.statistic, 3),
-            ),
+            (f"Overid. {test_label(test)}:", format_number(test.statistic, 3)),
             ("Overid. df:", str(test.df)),
             ("Prob (overid.):", f"{test.pvalue:.3f}"),
         ]
@@ -94,7 +125,7 @@ def _facts(results: MomentTable, intervals: str) -> tuple[Facts, Facts]:
     return left, right
 
 
-def _notes(results: MomentTable, frame: pd.DataFrame, layout: Layout, refitted: bool) -> list[str]:
+def _notes(results: MomentTable, frame: pd.DataFrame, layout: Layout) -> list[str]:
     notes, intervals = [], layout.intervals
     unselected = len(results.params) - len(results.selected)
     if len(frame) < layout.family and unselected:
@@ -109,12 +140,6 @@ def _notes(results: MomentTable, frame: pd.DataFrame, layout: Layout, refitted: 
             f"Projected estimates, tests and intervals allow for selection{alone}; tau is at most "
             f"{frame.attrs['tau']:.3g}. {frame.attrs['law']}".strip()
         )
-    elif refitted or results.alpha > 0 or results.moment_alpha > 0:
-        notes.append(
-            "Standard errors and intervals ignore selection: they treat the selected terms as "
-            'fixed in advance. For ones that allow for it, pass intervals="projected"'
-            + (" to the penalized fit." if refitted else ".")
-        )
     if layout.calibration:
         notes.append(f"Tests and intervals use the {layout.calibration.lower()} calibration.")
     if intervals != "wald" and results.cov_type == "misspecified":
@@ -128,22 +153,14 @@ def summary(
     results: MomentTable,
     frame: pd.DataFrame,
     layout: Layout,
-    refitted: bool,
     notes: Sequence[str],
     extra: Sequence[Titled] = (),
 ) -> Summary:
     """Put a frame of coefficients between the facts of the fit and its notes."""
-    rows = coefficient_rows(with_adjustment(frame, layout.adjust, layout.family))
-    if layout.intervals != "projected":
-        selected = set(results.selected)
-        for row in rows[1:]:
-            row[2:] = row[2:] if row[0] in selected else ["-"] * len(row[2:])
-    notes = [*notes, *_notes(results, frame, layout, refitted)]
-    if str(layout.adjust).lower() == "max":
-        notes.append("P adj and the intervals are simultaneous, by the largest statistic.")
-    elif layout.adjust is not None:
-        kind = "Holm" if layout.adjust.lower() == "holm" else "Benjamini-Hochberg"
-        notes.append(f"P adj is the {kind} adjustment for {layout.family} tests.")
+    notes = [*notes, *_notes(results, frame, layout), *layout_notes(layout, results._ratio_name)]
+    frame = exponentiated(with_adjustment(frame, layout.adjust, layout.family), layout.eform)
+    selected = None if layout.intervals == "projected" else set(results.selected)
+    rows = coefficient_rows(frame, selected)
     prefix = (
         "Doubly Penalized " if results.moment_alpha else "Penalized " if results.penalty else ""
     )

@@ -1,19 +1,33 @@
 """What the results of every model share: labels and saving."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from typing_extensions import Unpack
 
-from pelmodels._types import Array, File, Hypothesis, Intervals, Matrix, Names, Vector
+from pelmodels._types import (
+    Array,
+    Axes,
+    Figure,
+    File,
+    Hypothesis,
+    InferenceOptions,
+    Intervals,
+    Matrix,
+    Names,
+    Vector,
+)
 from pelmodels.exceptions import InputError, UnsupportedError, listing
+from pelmodels.inputs import checks
 from pelmodels.inputs.hypotheses import linear_hypothesis
 from pelmodels.inputs.model import DataModel
 from pelmodels.inputs.names import by_column
-from pelmodels.reporting import adapters
+from pelmodels.reporting import adapters, figures
+from pelmodels.reporting.tables import Facts
 from pelmodels.results import saving
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.record import Estimates
@@ -37,6 +51,7 @@ class BaseResults(_Results):
     scale = 1.0
     _use_t = False
     use_t: bool
+    conf_int: Callable[..., Matrix]
 
     def __init__(self, model: DataModel, record: Estimates) -> None:
         self.model, self._record = model, record
@@ -99,6 +114,88 @@ class BaseResults(_Results):
     def _default_intervals(self) -> Intervals:
         """The likelihood-ratio intervals that suit this fit."""
         return "wilks"
+
+    @property
+    def _ratio_name(self) -> str:
+        """What exp(coef) is, if it has a name in this model."""
+        return ""
+
+    @property
+    def _whole(self) -> "BaseResults":
+        """The fit that these results are about: themselves, unless they were derived from it."""
+        return self
+
+    def _reported(self) -> tuple[Array, Intervals]:
+        """The parameters that a plot or a comparison shows unasked, and a plot's intervals."""
+        return self._support, "wald"
+
+    def _cluster_counts(self) -> list[int]:
+        """The number of clusters in each column of `groups`."""
+        return []
+
+    def _cluster_names(self) -> list[str]:
+        """The columns that those counts are of."""
+        return self.model._dataset.names.get("groups", [])[-len(self._cluster_counts()) :]
+
+    def _effect_names(self) -> list[str]:
+        """The factors that have an effect for each level."""
+        return self.model._dataset.names.get("absorb", [])
+
+    def _compared_facts(self) -> Facts:
+        """The model's own rows of `compare`."""
+        return []
+
+    def _with_intervals(
+        self, alpha: float, method: Intervals, positions: Array, options: InferenceOptions
+    ) -> tuple[Array, Array]:
+        """Return the estimates that some intervals are built around, and the intervals."""
+        ends = self.conf_int(alpha, method=method, names=positions, **options)
+        return self.params[positions], np.asarray(ends)
+
+    def plot_coefficients(
+        self,
+        names: Names | Array | None = None,
+        *,
+        alpha: float = 0.05,
+        method: Intervals | None = None,
+        eform: bool = False,
+        ax: Axes | None = None,
+        **options: Unpack[InferenceOptions],
+    ) -> Figure:
+        """Draw a forest plot of estimates and intervals.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            By default the targets, or else the selected parameters without the intercept.
+        alpha, method, **options
+            As for `conf_int`. The default method is that of `summary`.
+        eform : bool
+            Draw exp(coef), such as odds or rate ratios, on a logarithmic axis.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        (shown, default), eform = self._reported(), checks.flag("eform", eform)
+        if names is None:
+            names = [k for k in shown if k != self.model._const_idx] or shown
+        positions, method = self._positions(names), default if method is None else method
+        centres, ends = self._with_intervals(alpha, method, positions, options)
+        estimates = pd.Series(centres, [self._names[k] for k in positions])
+        what = (self._whole._ratio_name.capitalize() or "exp(estimate)") if eform else "Estimate"
+        kind = method.lower() if method.lower() == "projected" else method.title()
+        label = f"{what}, {100 * (1 - alpha):g}% {kind} interval"
+        return figures.forest(estimates, ends, label, ax, eform)
+
+    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: these results have no mean to differentiate."""
+        raise UnsupportedError(
+            "get_margeff needs the fit of a linear, generalized linear, longitudinal, IV or "
+            "quantile model. Where the mean is linear, the coefficients are the marginal effects; "
+            "for odds and hazard ratios, use summary(eform=True)."
+        )
 
     def initialize(self, model: object, params: object, **kwargs: object) -> None:
         """Refuse: results cannot be given another model or other estimates."""

@@ -21,7 +21,7 @@ from pelmodels._types import (
     ResamplingOptions,
     Vector,
 )
-from pelmodels.exceptions import UnsupportedError
+from pelmodels.exceptions import UnsupportedError, listing
 from pelmodels.inference.calibration import profile_cutoff
 from pelmodels.inference.confidence_sets import joined, profile_set
 from pelmodels.inference.context import Context
@@ -298,16 +298,18 @@ class MomentResults(NamedResults):
         *,
         names: Names | Array | None = None,
         adjust: Adjustment | None = None,
+        eform: bool = False,
         **options: Unpack[InferenceOptions],
     ) -> pd.DataFrame:
         """Return the table of `summary` as a DataFrame, by default for the targets or all."""
         alpha = checks.significance(alpha)
         if self._reports_targets(intervals):
-            return self._effects(names, alpha, options).summary_frame(alpha, adjust=adjust)
+            effects = self._effects(names, alpha, options)
+            return effects.summary_frame(alpha, adjust=adjust)
         intervals = interval_kind("intervals", "wald" if intervals is None else intervals)
         positions = self._positions(names)
         frame = self._table(alpha, intervals, positions, options, adjust)
-        return summary.with_adjustment(frame, adjust, len(positions))
+        return summary.exponentiated(summary.with_adjustment(frame, adjust, len(positions)), eform)
 
     def summary(
         self,
@@ -316,6 +318,7 @@ class MomentResults(NamedResults):
         *,
         names: Names | Array | None = None,
         adjust: Adjustment | None = None,
+        eform: bool = False,
         title: str | None = None,
         **options: Unpack[InferenceOptions],
     ) -> Summary:
@@ -335,6 +338,8 @@ class MomentResults(NamedResults):
             Add adjusted p-values, for the rows in `names` or else for all parameters: by Holm's
             method, by Benjamini and Hochberg's, or by the law of the largest statistic. "max" also
             makes the intervals simultaneous.
+        eform : bool
+            Show exp(coef), such as odds or rate ratios, with errors by the delta method.
         title : str, optional
         **options
             As for `conf_int`.
@@ -346,20 +351,38 @@ class MomentResults(NamedResults):
         """
         alpha = checks.significance(alpha)
         if self._reports_targets(intervals):
-            return self._effects(names, alpha, options).summary(alpha, adjust=adjust, title=title)
+            effects = self._effects(names, alpha, options)
+            return effects.summary(alpha, adjust=adjust, title=title)
         intervals = interval_kind("intervals", "wald" if intervals is None else intervals)
         positions = self._shown() if names is None else self._positions(names)
         family = len(self.params) if names is None else len(positions)
         frame, notes = self._annotated_table(alpha, intervals, positions, options, adjust, family)
-        layout = Layout(intervals, options.get("calibration"), adjust, family, title)
-        last, remarks = ([], []) if intervals == "projected" else self._last_table(positions, alpha)
+        layout = Layout(intervals, options.get("calibration"), adjust, family, title, eform)
+        if intervals == "projected":
+            return self._summarize(frame, layout, notes, [])
+        last, remarks = self._last_table(positions, alpha)
+        if doubt := self._selection_doubt(positions):
+            cure = ' Pass intervals="projected"' + " to the penalized fit" * self._record.refitted
+            doubt = f"In the first table, {doubt[0].lower()}{doubt[1:]}" if last else doubt
+            notes.append(doubt if remarks else f"{doubt}{cure} for ones that do not.")
         return self._summarize(frame, layout, [*notes, *remarks], last)
+
+    def _selection_doubt(self, positions: Array) -> str:
+        """Say what the errors of some parameters ignore, if a penalty had a part in the fit."""
+        selection, shrinkage = self._record.selection, ""
+        if not (self._record.refitted or self.alpha > 0 or self.moment_alpha > 0):
+            return ""
+        if selection is not None:
+            slopes = selection.on_params.term(np.ones(len(self.params))).slopes(self.params)
+            if shrunk := [self._names[k] for k in positions if self.params[k] and slopes[k] > 0]:
+                shrinkage = f", and the penalty's shrinkage of {listing(shrunk, 5)} toward zero"
+        return f"Standard errors, tests and intervals ignore selection{shrinkage}."
 
     def _summarize(
         self, frame: pd.DataFrame, layout: Layout, notes: list[str], last: list[Titled]
     ) -> Summary:
         notes, extra = [*self._notes(), *notes], [*self._extra_tables(), *last]
-        return summary.summary(self, frame, layout, self._record.refitted, notes, extra)
+        return summary.summary(self, frame, layout, notes, extra)
 
     def _extra_tables(self) -> list[Titled]:
         return [] if self._record.doubt is None else self._record.doubt.tables()
@@ -373,14 +396,28 @@ class MomentResults(NamedResults):
             )
         return notes if self._record.doubt is None else [*notes, self._record.doubt.note()]
 
+    def _reported(self) -> tuple[Array, Intervals]:
+        if self._reports_targets(None):
+            return np.array(self._record.targets), "projected"
+        return super()._reported()
+
+    def _cluster_counts(self) -> list[int]:
+        if "groups" not in self.model._array_names:
+            return []
+        return list(self._record.cluster_counts or [self.n_independent])
+
+    def _compared_facts(self) -> Facts:
+        return [*self.model._facts(), *self._fit_facts()]
+
     def _model_facts(self) -> tuple[Facts, Facts]:
         """Return a summary's lines on the model, and on its rows."""
         model, rows = self.model, [("No. Observations:", str(self.nobs))]
         if model._dataset.dropped:
             rows.append(("Rows dropped:", str(model._dataset.dropped)))
-        if "groups" in model._array_names:
-            counts = self._record.cluster_counts or [self.n_independent]
+        if counts := self._cluster_counts():
             rows.append(("No. Groups:", " and ".join(map(str, counts))))
+            if self._use_t:
+                rows.append(("Clustered by:", " and ".join(self._cluster_names())))
         if self.bandwidth is not None:
             rows.append(("Bandwidth:", f"{self.bandwidth:.3g}, {model.kernel}"))
         return model._facts(), [*rows, *model._row_facts()]

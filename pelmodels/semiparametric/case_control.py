@@ -48,7 +48,7 @@ class CaseControlResults(BuiltinResults):
     """
 
     _title = "Logistic Regression with a Mismeasured Covariate"
-    _coefficient_label = "Log odds ratio"
+    _ratio_name = "odds ratio"
     _curve: MixtureCurve
 
     @property

@@ -41,7 +41,7 @@ class CurrentStatusResults(BuiltinResults):
     """
 
     _title = "Cox Regression for Current-Status Data"
-    _coefficient_label = "Log hazard ratio"
+    _ratio_name = "hazard ratio"
     _curve: HazardCurve
 
     @property

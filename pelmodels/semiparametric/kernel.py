@@ -79,6 +79,10 @@ class KernelResults(SmoothResults):
         ends = super()._band_ends(centre, error, df, alpha) + skewed + special.ndtri(tails) * error
         return np.exp(ends) if self.model.family == "normal" else ends
 
+    @property
+    def _ratio_name(self) -> str:
+        return "" if self.model.family == "normal" else "ratio of means"
+
     def _model_facts(self) -> list[tuple[str, str]]:
         return [
             ("Family:", self.model.family),

@@ -12,7 +12,7 @@ from pelmodels._types import Array, ArrayLike, Axes, Column, Figure, Missing, Ve
 from pelmodels.exceptions import IdentificationError, InputError
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
-from pelmodels.reporting import semiparametric as plots
+from pelmodels.reporting import plots
 from pelmodels.reporting.tables import format_number
 from pelmodels.results.base import wrapped
 from pelmodels.results.prediction import Prediction
@@ -116,6 +116,7 @@ class SparseSplineResults(PartialSplineResults):
     Attributes
     ----------
     selected : list of str
+    penalty : str
     alpha : float
         The level of the penalty.
     criterion : str
@@ -130,7 +131,7 @@ class SparseSplineResults(PartialSplineResults):
 
     def __init__(self, model: "PartialSplineModel", record: SparseFit) -> None:
         super().__init__(model, record)
-        self.alpha, self.criterion = record.alpha, record.criterion
+        self.penalty, self.alpha, self.criterion = record.penalty, record.alpha, record.criterion
         self.path = pd.DataFrame(record.path)
         self.path_params = pd.DataFrame(record.path_params, columns=self._names, copy=True)
 
@@ -168,8 +169,8 @@ class SparseSplineResults(PartialSplineResults):
         matplotlib Figure
         """
         standardized = self.path_params / (self._record.units * np.sqrt(self.nobs))
-        levels, scores = self.path["alpha"].to_numpy(), self.path.iloc[:, 3]
-        return plots.path(levels, standardized, scores, self.alpha, ax)
+        table = self.path.assign(moment_alpha=0.0, chosen=self.path["alpha"] == self.alpha)
+        return plots.path(table, standardized, self.criterion, self.converged, ax)
 
     def _method_facts(self) -> list[tuple[str, str]]:
         return [
@@ -181,7 +182,8 @@ class SparseSplineResults(PartialSplineResults):
 
     def _remarks(self) -> list[str]:
         hidden = len(self.params) - len(self._shown())
-        notes = [*self._notes(), "Standard errors and intervals take the selection as given."]
+        shrinkage = ", and the shrinkage toward zero that refit() removes" * bool(self.alpha)
+        notes = [*self._notes(), f"Standard errors and intervals ignore selection{shrinkage}."]
         return notes + [f"{hidden} coefficients are zero and not shown."] * bool(hidden)
 
 

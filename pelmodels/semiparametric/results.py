@@ -18,7 +18,7 @@ from pelmodels.exceptions import InputError, UnsupportedError, listing
 from pelmodels.inputs import checks
 from pelmodels.inputs.model import DataModel
 from pelmodels.reporting import semiparametric as plots
-from pelmodels.reporting.summary import with_adjustment
+from pelmodels.reporting.summary import Layout, exponentiated, layout_notes, with_adjustment
 from pelmodels.reporting.tables import Summary, coefficient_rows
 from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric import migration
@@ -107,6 +107,7 @@ class ProfileResults(ProfileIntervals):
         names: Names | Array | None = None,
         *,
         adjust: Adjustment | None = None,
+        eform: bool = False,
     ) -> pd.DataFrame:
         """Return the table of `summary` as a DataFrame, by default for all parameters."""
         positions = self._positions(names)
@@ -119,7 +120,10 @@ class ProfileResults(ProfileIntervals):
             frame[["LR", "P>LR"]] = self._tests_of_zero(positions)
         if jointly:
             frame.insert(4, "P adj", self._family(positions).adjust(frame.iloc[:, 3].to_numpy()))
-        return with_adjustment(frame, adjust, len(positions))
+        return exponentiated(with_adjustment(frame, adjust, len(positions)), eform)
+
+    def _cluster_counts(self) -> list[int]:
+        return list(self._record.n_groups)
 
     def _method_facts(self) -> list[tuple[str, str]]:
         return [
@@ -154,6 +158,7 @@ class ProfileResults(ProfileIntervals):
         *,
         names: Names | None = None,
         adjust: Adjustment | None = None,
+        eform: bool = False,
     ) -> Summary:
         """Return the table of results, which prints as text and converts to HTML, LaTeX or CSV.
 
@@ -169,17 +174,15 @@ class ProfileResults(ProfileIntervals):
             Add p-values that are adjusted for the rows shown: by the law of their largest
             statistic, which also makes the intervals simultaneous; by Holm's method; or by
             Benjamini and Hochberg's.
+        eform : bool
+            Show exp(coef), such as hazard or odds ratios, with errors by the delta method.
 
         Returns
         -------
         Summary
         """
-        frame = self.summary_frame(
-            alpha,
-            intervals,
-            self._shown() if names is None else names,
-            adjust=adjust,
-        )
+        positions = self._shown() if names is None else self._positions(names)
+        frame = self.summary_frame(alpha, intervals, positions, adjust=adjust, eform=eform)
         left = [
             ("Dep. Variable:", listing(self.model._dataset.names["endog"], 2)),
             ("Model:", type(self.model).__name__),
@@ -194,22 +197,20 @@ class ProfileResults(ProfileIntervals):
             *self._model_facts(),
         ]
         notes = self._remarks()
-        notes += [] if self._use_t else self._level_notes(self._positions(frame.index))
+        if self._use_t:
+            frame["df"] = self._df[positions]
+        else:
+            notes += self._level_notes(positions)
         if self.cov_type == "jackknife":
-            left.append(("Covariance Type:", "jackknife"))
-            frame["df"] = np.asarray(self.df_inference)[self._positions(frame.index)]
-            unit = "cluster" if self._record.n_groups else "row"
-            notes.append(f"Errors come from leaving out each {unit}; df are those of each t law.")
-        if self._record.n_groups:
-            right.append(("No. Groups:", " and ".join(map(str, self._record.n_groups))))
+            left.append(("Covariance:", self.cov_type))
+        if counts := self._cluster_counts():
+            right.append(("No. Groups:", " and ".join(map(str, counts))))
+            left.append(("Clustered by:", " and ".join(self._cluster_names())))
         if "weights" in self.model._dataset.names:
             left.append(("Weights:", self.model._dataset.names["weights"][0]))
-        if str(adjust).lower() == "max":
-            notes.append("P adj and the intervals are simultaneous, by the largest statistic.")
-        elif adjust is not None:
-            kind = "Holm" if adjust.lower() == "holm" else "Benjamini-Hochberg"
-            notes.append(f"P adj is the {kind} adjustment for {len(frame)} tests.")
-        return Summary(self._title, left, right, coefficient_rows(frame), notes)
+        layout = Layout(intervals, None, adjust, len(frame), None, eform)
+        notes += layout_notes(layout, self._ratio_name)
+        return Summary(self._title, left, right, coefficient_rows(frame, self.selected), notes)
 
     def plot_iterates(self, names: Names | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw each iterate's distance from the last one, in standard errors, and mark k*.

@@ -13,6 +13,13 @@ def test_a_wilks_table_shows_likelihood_ratios():
     assert "P>|z|" not in res.summary(intervals="wilks").as_text()
 
 
+def test_eform_gives_hazard_ratios():
+    res = build("current_status").fit()
+    assert_allclose(res.summary_frame(eform=True).iloc[:, -2:], np.exp(res.conf_int()))
+    text = res.summary(eform=True).as_text()
+    assert f"{np.exp(res.params.b):.4f}" in text and "hazard ratio" in text
+
+
 def test_simultaneous_intervals_have_the_level_of_the_joint_normal_law():
     res = build("spline", terms="b + w").fit()
     ends = res.conf_int(simultaneous=True)
