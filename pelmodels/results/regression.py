@@ -5,17 +5,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
 
 from pelmodels._types import ArrayLike, Column, Vector
-from pelmodels.exceptions import InferenceWarning, warn
+from pelmodels.exceptions import InferenceWarning, UnsupportedError, warn
 from pelmodels.inference.context import Context
 from pelmodels.reporting.tables import Facts
+from pelmodels.results import margins
 from pelmodels.results.moment import MomentResults
 from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.prediction import Prediction
 from pelmodels.results.source import MomentSource
 
 __all__ = ["RegressionResults"]
+
+# What exp(coef) is under a link, and under the log link by family.
+_RATIOS = {links.Logit: "odds ratio", links.CLogLog: "hazard ratio"}
+_LOG_RATIOS = {
+    families.Binomial: "risk ratio",
+    families.Poisson: "rate ratio",
+    families.NegativeBinomial: "rate ratio",
+}
 
 
 class RegressionResults(MomentResults):
@@ -58,6 +69,79 @@ class RegressionResults(MomentResults):
     def _fit_facts(self) -> Facts:
         values = {"R-squared:": self.rsquared, "Within R-squared:": self.rsquared_within}
         return [(name, f"{value:.3f}") for name, value in values.items() if not math.isnan(value)]
+
+    @property
+    def _link(self) -> links.Link:
+        return links.Identity() if self.model.family is None else self.model.family.link
+
+    @property
+    def _ratio_name(self) -> str:
+        if isinstance(self._link, links.Log):
+            return _LOG_RATIOS.get(type(self.model.family), "ratio of means")
+        return _RATIOS.get(type(self._link), "")
+
+    def get_margeff(
+        self,
+        at: margins.At = "overall",
+        method: margins.Measure = "dydx",
+        atexog: margins.Settings | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> margins.MarginalEffects:
+        """Return the effect of each column on the mean of the response, as in statsmodels.
+
+        Means and medians use the model's weights, and the mean of the response includes any offset
+        and exposure. With instruments it is the structural mean.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            The mean of the rows' effects; the effect in a row of means, medians or zeros; or that
+            in each row.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The slope; with "ey" that of log y, and with "ex" that in log x. With absorbed effects,
+            only what does not depend on them: "dy" for the identity link, "ey" for the log link.
+        atexog : dict, array_like or DataFrame, optional
+            Values for some columns, by name or position; or rows to use in place of the data's.
+        dummy : bool
+            For a column of 0 and 1, the change between them. For a category of a formula, the
+            change from its reference level.
+        count : bool
+            For other columns of whole numbers, half the change from one less to one more.
+
+        Returns
+        -------
+        MarginalEffects
+            With `margeff`, `margeff_se`, `conf_int()` and `summary()`.
+
+        Examples
+        --------
+        >>> import pelmodels as pm
+        >>> import statsmodels.api as sm
+        >>> data, family = sm.datasets.spector.load_pandas().data, sm.families.Binomial()
+        >>> model = pm.GeneralizedLinearModel.from_formula("GRADE ~ GPA + PSI", data, family=family)
+        >>> print(model.fit().get_margeff(dummy=True).margeff.round(2))
+        [0.4  0.36]
+        """
+        model, request = self.model, margins.Request.parse(at, method, dummy, count)
+        model._require_data("get_margeff")
+        mean = margins.Mean(self._link, logged=request.method.startswith("ey"))
+        if self._record.absorbed is not None and not mean.is_index:
+            raise UnsupportedError(
+                f"method={method!r} depends on the absorbed effects, which have no standard "
+                f'errors. Use method="{"dy" if mean.logged else "ey"}{request.method[2:]}".'
+            )
+        counted, ones = model._rows.counted, np.ones(len(model.exog))
+        weights = (ones if model._rows.row_weights is None else model._rows.row_weights)[counted]
+        offset = ones * model._total_offset(model.offset, model.exposure)
+        rows = margins.Rows(model.exog[counted], offset[counted], weights / weights.sum())
+        notes = [] if self.converged else ["The fit did not converge; see its summary()."]
+        if doubt := self._selection_doubt(self._support):
+            notes.append(doubt)
+        if self._record.targets:
+            warn(f"{doubt} Only the targets' coefficients allow for it.", InferenceWarning)
+        with self._numerics():
+            return margins.MarginalEffects(self, request, rows, atexog, mean, notes)
 
     @property
     def fittedvalues(self) -> Vector:
