@@ -208,7 +208,7 @@ def jackknife(
         codes = np.unique(codes[regression.rows], return_inverse=True)[1]
         partition, width = Partition(codes, np.ones(len(codes))), targets.shape[1]
         count, members = len(partition.counts), partition.matrix(partition.frequencies)
-        shares = Shares(to_params @ factor.T, count, symmetric=True)
+        shares = Shares(to_params @ factor.T, count)
         products, sums = np.zeros((width, width)), np.zeros((2, len(grid)))
         for units in similar_rows(members, width):
             places, real = padded(members, units)
