@@ -51,8 +51,9 @@ _FAILURES: dict[str, tuple[type[Warning], str]] = {
     ),
     "hull": (
         ConvexHullWarning,
-        "zero is outside the convex hull of the moments at every estimate tried. Use fewer "
-        'moments, adjusted=True or method="cue".',
+        "zero is outside the convex hull of the moments at every estimate tried. Some moments "
+        "are false, or they are too many for the rows: use fewer. adjusted=True and "
+        'method="cue" would give estimates, but cure neither.',
     ),
     "separated": (
         SeparationWarning,
