@@ -28,14 +28,14 @@ def _equal_columns(exog: Array, instrument: Array) -> Array:
     order = np.argsort(keys, kind="stable")
     lower = np.searchsorted(keys[order], wanted - slack, "left")
     upper = np.searchsorted(keys[order], wanted + slack, "right")
-    owners = np.full(exog.shape[1], -1)
+    owners, taken = np.full(exog.shape[1], -1), np.zeros(instrument.shape[1], dtype=bool)
     for k in range(len(owners)):
-        equal = (
-            j
-            for j in np.sort(order[lower[k] : upper[k]])
-            if np.array_equal(exog[:, k], instrument[:, j])
-        )
+        # Copies of a control each take a copy among the instruments, or one would seem excluded.
+        alike = np.sort(order[lower[k] : upper[k]])
+        alike = alike[np.argsort(taken[alike], kind="stable")]
+        equal = (j for j in alike if np.array_equal(exog[:, k], instrument[:, j]))
         owners[k] = next(equal, -1)
+        taken[owners[k]] |= owners[k] >= 0
     return owners
 
 
