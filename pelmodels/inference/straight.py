@@ -41,7 +41,6 @@ class StraightProfile(Profile):
         point, divergence = self.state.point, self.objective.divergence
         weights, one = self.objective.moments.weights, np.ones(1)
         plane = np.array([point.values.dot(one), point.directional(one)[:, 0]])
-        turn = side * math.copysign(1, weights @ plane[1])
         products, goal, x, y = (
             plane[[0, 0, 1]] * plane[[0, 1, 1]],
             cutoff / (2 * self.size),
@@ -64,7 +63,7 @@ class StraightProfile(Profile):
             if not (length2 := cx * cx + cy * cy) > max(radius2, 0):
                 break
             along = 1 - max(radius2, 0) / length2
-            across = -turn * math.sqrt(along * (1 - along))
+            across = -side * math.sqrt(along * (1 - along))
             tx, ty = along * cx - across * cy, along * cy + across * cx
             y = ty / c
             x = (tx - b * y) / a
