@@ -120,6 +120,12 @@ class Panel:
         found = self._keys.get_indexer(keys.ravel()).reshape(keys.shape)
         return np.where(self.periods[rows] >= lag, found, -1)
 
+    def too_short(self, reason: str) -> InputError:
+        return InputError(
+            f"There are too few periods: {reason}. time has {len(np.unique(self.periods))} values, "
+            f"in steps of {self.step[1]:g}; if they are not evenly spaced, number the periods."
+        )
+
     def lags_of(self, series: Array, columns: Array) -> Array:
         """Return the lag at which each column repeats a series, or −1; both may have NaN."""
         found, padded = np.full(columns.shape[1], -1), np.append(series, np.nan)
@@ -239,11 +245,9 @@ def _in_equations(dataset: Dataset, panel: Panel, rows: Array, system: bool) -> 
     counted = np.ones(len(rows)) * arrays.get("weights", 1) * arrays.get("freq_weights", 1) > 0
     earlier = panel.earlier(1, rows)
     if not (ends := counted & np.isin(earlier, rows[counted])).any():
-        raise InputError(
-            "There are too few periods: no subject has two consecutive ones in which the response "
-            "and all regressors are known, so nothing can be differenced. One lag of the response "
-            f"needs 3 in a row. time has {len(np.unique(panel.periods))} values, in steps of "
-            f"{panel.step[1]:g}; if they are not evenly spaced, number the periods."
+        raise panel.too_short(
+            "no subject has two consecutive ones in which the response and all regressors are "
+            "known, so nothing can be differenced. One lag of the response needs 3 in a row"
         )
     return counted if system else ends | np.isin(rows, earlier[ends]), ends
 

@@ -258,10 +258,6 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
     def _k_moments(self) -> int:
         return len(self._instruments[0])
 
-    @property
-    def _crowded(self) -> bool:
-        return self._k_moments > FEW_MOMENTS * self._rows.nobs
-
     @cached_property
     def _rows(self) -> Dependence:
         """The dependence among subjects, which are the rows of the moments."""
@@ -337,7 +333,10 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         start_params: ArrayLike | None,
     ) -> Request:
         self._require_data("A fit")
-        model, pooled = self, weights is not None and self._crowded
+        model, pooled = (
+            self,
+            weights is not None and self._k_moments > FEW_MOMENTS * self._rows.nobs,
+        )
         if pooled != self._pooled:
             model = copy.copy(self)
             model._pooled = pooled
@@ -350,20 +349,28 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
     def _check_design(self, free: Array) -> None:
         """Refuse unpenalized parameters that the moments cannot determine."""
         names = np.array(self._param_names)
+        dummies = "For dummies of the periods, pass time_effects=True."
         if not self.system and (fixed := self._invariant & free).any():
             raise IdentificationError(
                 f"Differencing removes {listing(names[fixed].tolist())}, which never changes "
                 "within a subject. Leave it out, or pass system=True if it is uncorrelated with "
-                "the subjects' effects. For dummies of the periods, pass time_effects=True."
+                f"the subjects' effects. {dummies}"
             )
-        order = np.append(
-            np.flatnonzero(free & self._dummies), np.flatnonzero(free & ~self._dummies)
-        )
+        order = np.flatnonzero(free)[np.argsort(~self._dummies[free], kind="stable")]
         kept = independent_columns(self._swept(self.exog[:, order]), RANK_TOL)
         if (dependent := np.delete(order, kept)).size:
             raise IdentificationError(
                 f"Not identified: {listing(names[dependent].tolist())}; apart from the subjects' "
                 "effects it is a combination of other regressors or of time effects. Leave it out."
+                + f" {dummies}"
+                * (not self._dummies.any())
+            )
+        if free.sum() >= (subjects := len(self._subjects.labels)):
+            raise TooLargeError(
+                f"{subjects} subjects are too few for {free.sum()} unpenalized parameters. For "
+                "time effects, subtract each period's mean from the variables instead. With many "
+                "periods, LinearModel with absorbed effects has little bias; many regressors "
+                "need fit_regularized()."
             )
         if self._k_moments < len(names):
             raise IdentificationError(
@@ -417,7 +424,9 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
                 "taken to be strictly exogenous. Write lag(y, 1) in a formula for a lag."
             )
             notes.append(Note(message, SpecificationWarning))
-        if self._crowded and not self._pooled:
+        # A regressor's own moment is spent on its parameter, and does no harm.
+        spare = self._k_moments - np.count_nonzero(~self._instrumented)
+        if spare > FEW_MOMENTS * self._rows.nobs and not self._pooled:
             message = (
                 f"{self._k_moments} moments are too many for {self._rows.nobs} subjects: the "
                 f"estimates are noisy, and the tests unreliable. {_FEWER}"
@@ -473,7 +482,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         for shift in shifts:
             by_row = pd.Series(self.exog[:, dummies] @ params[dummies] + shift[codes[1]])
             found.append(by_row.groupby(self.time).first().rename(names["time"][0]))
-        return Absorbed(effects=found, lost_levels=[], rank=0, rsquared_within=np.nan)
+        return Absorbed(effects=found, slack=[], lost_levels=[], rank=0, rsquared_within=np.nan)
 
     def _new_exog(self, exog: Any, transform: bool = True) -> tuple[Array, pd.Index | None]:
         if exog is None:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 from pelmodels.exceptions import UnsupportedError
 from pelmodels.inference.calibration import ChiSquare
@@ -74,6 +75,13 @@ class DynamicPanelResults(RegressionResults):
         variance = (units.counts @ sums**2).item() * count / (count - 1)
         statistic, df = float(weights @ products / math.sqrt(variance)), round(count) - 1
         return HypothesisTest(name, statistic, ChiSquare(1, 1.0, df).pvalue(statistic**2), df, "t")
+
+    def get_margeff(self, *arguments: object, **options: object) -> NoReturn:
+        """Refuse: a coefficient is the effect within its period, and the lags then carry it on."""
+        raise UnsupportedError(
+            "The coefficients are the effects within a period. For the effect in the long run, "
+            "pass b / (1 - a) as a function to function_region(), where a sums the response's lags."
+        )
 
     def _serial_tests(self) -> dict[int, HypothesisTest]:
         """Return those of the first two orders that there can be."""

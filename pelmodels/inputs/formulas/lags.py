@@ -44,6 +44,8 @@ def lag(values: Any, k: int = 1) -> Any:
             "C(lag(x, 1))."
         )
     column, earlier = pd.Series(values), panel.earlier(min(int(k), panel.length))
+    if (earlier < 0).all():
+        raise panel.too_short(f"no subject has two that are {k} apart, as lag() needs")
     column = column.astype(float) if column.dtype.kind in "biu" else column
     return column.iloc[earlier].set_axis(column.index).where(earlier >= 0)
 
