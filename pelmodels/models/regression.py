@@ -80,7 +80,8 @@ class RegressionModel(BaseMomentModel[R]):
         if self.exposure is not None:
             if not isinstance(family.link, families.links.Log):
                 raise InputError(
-                    f"exposure needs the log link; got {type(family.link).__name__}. Use offset."
+                    f"exposure needs the log link; got {type(family.link).__name__}. With another, "
+                    "divide the response by the exposure, and pass the exposure as weights=."
                 )
             self._total_offset(None, self.exposure)
 

@@ -51,7 +51,7 @@ def read_rows(
     if (groups := dataset.arrays.get("groups")) is not None and groups.size > 2 * len(groups):
         raise InputError(
             f"groups takes one column, or two for two-way clusters; got {groups.shape[1]}. "
-            "Combine them, or leave out those that lie within another."
+            "Leave out any that lies within another, or else keep the two with the fewest clusters."
         )
     return dataset, _smoothing(dataset, options.get("bandwidth"), options.get("kernel"))
 
