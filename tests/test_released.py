@@ -72,8 +72,8 @@ def assert_accepts(owner, call):
             assert now.kind in (now.KEYWORD_ONLY, now.POSITIONAL_OR_KEYWORD), where
         else:
             assert (now.kind, list(new).index(now.name)) == (was.kind, place), where
-        # None leaves the covariance to the model, and the numbers show that it picks the same.
-        left_to_model = now.name == "cov_type" and now.default is None
+        # None leaves these to the fit, and the numbers show that it picks the same.
+        left_to_model = now.name in ("cov_type", "intervals", "method") and now.default is None
         assert was.default in (was.empty, now.default) or left_to_model, f"{where}: {now}"
     for now in new.values():
         optional = now.default is not now.empty or now.kind in (now.VAR_POSITIONAL, now.VAR_KEYWORD)

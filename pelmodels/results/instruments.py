@@ -18,7 +18,7 @@ from pelmodels.inputs import checks
 from pelmodels.inputs.dataset import constant_column
 from pelmodels.moments.problem import standardised
 from pelmodels.moments.values import Values
-from pelmodels.reporting.tables import Titled, format_number
+from pelmodels.reporting.tables import Facts, Titled, format_number
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.regression import RegressionResults
@@ -151,6 +151,17 @@ class IVResults(RegressionResults):
 
     def _caveats(self) -> list[tuple[type[Warning], str]]:
         return [*super()._caveats(), *((InferenceWarning, text) for text in self._weakness())]
+
+    def _compared_facts(self) -> Facts:
+        facts, table = list(super()._compared_facts()), self._selected_strengths
+        if table is None:
+            return facts
+        if "robust_conditional_f" in table:
+            values = {f"Robust cond. F, {k}": f for k, f in table["robust_conditional_f"].items()}
+        else:
+            values = {"First-stage F": table["f_statistic"].min()}
+            values["First-stage F, robust"] = table["robust_f"].min()
+        return facts + [(label, format_number(f, 2)) for label, f in values.items()]
 
     def _extra_tables(self) -> list[Titled]:
         if (table := self._selected_strengths) is None:
