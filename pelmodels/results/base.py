@@ -139,7 +139,7 @@ class BaseResults(_Results):
 
     def _effect_names(self) -> list[str]:
         """The factors that have an effect for each level."""
-        return self.model._dataset.names.get("absorb", [])
+        return []
 
     def _compared_facts(self) -> Facts:
         """The model's own rows of `compare`."""

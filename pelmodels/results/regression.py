@@ -62,6 +62,9 @@ class RegressionResults(MomentResults):
         absorbed = self._record.absorbed
         return {} if absorbed is None else {str(e.name): e.copy() for e in absorbed.effects}
 
+    def _effect_names(self) -> list[str]:
+        return list(self.effects)
+
     def _model_facts(self) -> tuple[Facts, Facts]:
         model, rows = super()._model_facts()
         return [*model, *(("Absorbed:", f"{k} ({len(v)})") for k, v in self.effects.items())], rows
