@@ -69,8 +69,8 @@ class InstrumentedModel(RegressionModel[R]):
             raise IdentificationError(
                 f"instrument has {self.instrument.shape[1]} columns, but exog has "
                 f"{self.exog.shape[1]}, and there must be at least as many instruments as "
-                "regressors. The exogenous columns, the constant included, belong among the "
-                "instruments; a formula puts them there."
+                "regressors: one of its own for each endogenous one. With arrays, the exogenous "
+                "columns, the constant included, belong among the instruments too."
             )
 
     def _check_counts(self, problem: Problem) -> None:
