@@ -18,18 +18,20 @@ _REASONS = {
     "groups": "so that each group leaves with its moments",
     "collinear": "since the model with every term is not identified",
     "failed": "since the unpenalized fit has no solution",
+    "anchors": "since the doubly penalized fit has no solution",
+    "disputed": "since on all moments shrinkage would distort the choice of terms",
     "prediction": "since shrinkage can help to predict",
 }
 
 
 def _estimator(verdict: Verdict, moments: Moments) -> str:
     choice = verdict.choice
-    if choice.solution.objective.moment_penalty is not None:
-        name = "doubly penalized, on the parameters and the moments"
-    elif choice.candidates is None:
-        name = "penalized, on all moments"
-    else:
+    if choice.params is not None:
         name = "penalized, on the selected terms' own moments"
+    elif choice.solution.objective.moment_penalty is not None:
+        name = "doubly penalized, on the parameters and the moments"
+    else:
+        name = "penalized, on all moments"
     rounded = max(round(100 * verdict.excess), 1) if math.isfinite(verdict.excess) else None
     reason = _REASONS[verdict.reason].format(
         count=f"{moments.k_moments} moments for {moments.size:.0f} independent rows",
@@ -70,8 +72,8 @@ def selection_notes(
         notes.append(
             Note(
                 f"These terms predict some responses perfectly: {named(culprits)}. Only a penalty "
-                "keeps their estimates finite, so the data bound their size from below alone, "
-                "whatever their standard errors say."
+                "on their moments keeps the estimates finite, so the data bound their size from "
+                "below alone, whatever their standard errors say."
             )
         )
     purposeful = searched or verdict.confounders or choice.solution.objective.moment_penalty

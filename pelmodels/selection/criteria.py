@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy import special
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
@@ -12,21 +13,28 @@ from pelmodels.selection.settings import Step
 from pelmodels.solvers.outer import Solution
 from pelmodels.solvers.settings import FEW_ROWS, trustworthy
 
-CRITERIA = ("abic", "bic", "aic", "ebic", "gcv", "cv")
+CRITERIA = ("abic", "bic", "aic", "ebic", "holm", "gcv", "cv")
+# The level of Holm's tests, and so about the number of false terms that they keep. Below 0.1 weak
+# terms are lost more often than by a lasso with BIC; above 0.2 false ones cost more than that.
+_HOLM_LEVEL = 0.15
 
 
-def log_binomial(total: int, chosen: int) -> float:
-    return math.lgamma(total + 1) - math.lgamma(chosen + 1) - math.lgamma(total - chosen + 1)
+def prices(criterion: str, df: int, size: float, k_params: int) -> Array:
+    """Return what an information criterion charges for each of `df` terms out of `k_params`."""
+    price, taken = 2.0 if criterion == "aic" else math.log(max(size, 2.0)), np.arange(df)
+    left = np.maximum(k_params - taken, 1)
+    if criterion == "holm":
+        return np.maximum(special.chdtri(1, _HOLM_LEVEL / left), price)
+    if criterion == "ebic":
+        return price + 2 * np.log(left / (taken + 1))
+    if criterion == "abic":
+        price *= max(1.0, math.log(math.log(max(k_params, 2))))
+    return np.full(df, price)
 
 
 def complexity(criterion: str, df: int, size: float, k_params: int) -> float:
-    """Return what an information criterion charges for `df` nonzero parameters."""
-    if criterion == "aic":
-        return 2.0 * df
-    price = math.log(max(size, 2.0))
-    if criterion == "abic":
-        return df * price * max(1.0, math.log(math.log(max(k_params, 2))))
-    return df * price + (2 * log_binomial(k_params, df) if criterion == "ebic" else 0.0)
+    """Return the sum of the `prices`."""
+    return float(prices(criterion, df, size, k_params).sum())
 
 
 def gcv_price(df: int, size: float) -> float:

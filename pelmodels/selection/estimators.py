@@ -8,6 +8,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments
+from pelmodels.penalties import Lasso
 from pelmodels.selection import controls
 from pelmodels.selection.columns import useless_columns
 from pelmodels.selection.doubly import fit_doubly
@@ -39,6 +40,8 @@ Reason = Literal[
     "groups",
     "collinear",
     "failed",
+    "anchors",
+    "disputed",
     "prediction",
 ]
 
@@ -94,8 +97,10 @@ class Estimators:
         """Penalize λ too, at the levels of the tuning."""
         choice, tuning = fit_doubly(self.moments, self.start, self.method, self.tuning), self.tuning
         tuned = tuning.moment_levels is None and tuning.anchor is not False
-        if choice.solution.outcome == "separated" and tuned:
-            return self.own("failed")
+        if tuned and choice.solution.outcome in ("separated", "stalled", "hull"):
+            other = self.own("anchors" if reason != "failed" else reason)
+            if other.choice.solution.converged:
+                return other
         return Verdict(choice, reason)
 
     def own(self, reason: Reason = "asked") -> Verdict:
@@ -181,7 +186,28 @@ class Estimators:
         inflated = regression and excess > _REGRESSION_EXCESS
         if inflated or inflation.false_terms(penalized) > MOST_FALSE_TERMS:
             return dataclasses.replace(self._reduced("inflated"), excess=excess)
-        return dataclasses.replace(self.singly("few", plain), excess=excess)
+        verdict = dataclasses.replace(self.singly("few", plain), excess=excess)
+        return self._confirmed(verdict) if regression else verdict
+
+    def _confirmed(self, verdict: Verdict) -> Verdict:
+        """Keep a tuned fit of a regression on all moments only if own moments select its terms.
+
+        A level that removes every false term also shrinks the weaker true ones. The statistic
+        sees that, so the criterion prefers a lower level, with false terms.
+        """
+        tuning = self.tuning
+        if tuning.criterion is not None or isinstance(tuning.penalty, Lasso):
+            return verdict
+        tuned = dataclasses.replace(self, tuning=dataclasses.replace(tuning, levels=None))
+        own = tuned.own("disputed")
+        solution = own.choice.solution
+        assert solution.objective.penalty is not None
+        if tuning.levels is not None:
+            # The level of a fit, given again, must give that fit again.
+            better = tuning.levels.tolist() == [solution.objective.penalty.level]
+        else:
+            better = not np.array_equal(own.choice.full_theta != 0, verdict.choice.full_theta != 0)
+        return own if better and solution.converged else verdict
 
     def _reduced(self, reason: Reason) -> Verdict:
         """Run what replaces the fit on all moments, when they are few."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.regression import Regression
-from pelmodels.selection.criteria import complexity
+from pelmodels.selection import criteria
 from pelmodels.solvers.groups import NO_GROUPS, Groups, held_at_zero
 from pelmodels.solvers.linalg import firm_cholesky, half_solve, independent_columns, solve
 from pelmodels.solvers.quasi_likelihood import EXACT, ROUGH, Local, descend, refit
@@ -23,6 +23,8 @@ _SEARCH_LEVELS = 26, 0.8
 _MOST_MISSES = 3
 # A column that has less of its square outside a support adds only rounding to it.
 _NEW_SHARE = 1e-9
+# The tolerance of a fit whose deviance is only compared with others.
+_RANKING_TOL = 1e-6
 
 
 def partialled_gram(regression: Regression, theta: Array, free: Array) -> Callable[[Array], Array]:
@@ -128,10 +130,10 @@ class SubsetSearch:
         self.fixed = int(path.free.sum())
         self.most = path.largest if most is None else min(path.largest, most + self.fixed)
         candidates = round((1 / self.widths)[~path.free & ~path.barred].sum())
-        sizes = range(min(candidates, max(path.largest - self.fixed, 0) + 1) + 1)
-        prices = np.diff([complexity(criterion, k, size, candidates) for k in sizes])
+        terms = min(candidates, max(path.largest - self.fixed, 0) + 1)
+        prices = criteria.prices(criterion, terms, size, candidates)
         # log C(p, k) falls again past p/2, which would reward large models.
-        self.column_price = complexity("aic" if criterion == "aic" else "bic", 1, size, 1)
+        self.column_price = criteria.complexity("aic" if criterion == "aic" else "bic", 1, size, 1)
         prices = np.maximum(prices, self.column_price) + surcharge
         self.lone_price = float(prices.max(initial=self.column_price))
         if self.regression.dispersion is None:
@@ -155,7 +157,7 @@ class SubsetSearch:
         return self.regression.misfit(deviance) + self.price(support)
 
     def _fit(self, support: Array, start: Array) -> tuple[float, Array, Array]:
-        theta = refit(self.regression, support, start)
+        theta = refit(self.regression, support, start, _RANKING_TOL)
         return self.score(self.regression.deviance(theta), support), support, theta
 
     def _prune(self, support: Array, start: Array) -> tuple[float, Array, Array]:
@@ -166,7 +168,7 @@ class SubsetSearch:
             support[order[independent_columns(columns[:, order], 1e-6)]],
             np.flatnonzero(self.path.free),
         )
-        full = refit(self.regression, support, start)
+        full = refit(self.regression, support, start, ROUGH)
         columns = self.regression.working(full)[0].columns(support).dense()
         inverse = solve(firm_cholesky(columns.T @ columns), np.eye(len(support)))
         theta, deviance = full[support], self.regression.deviance(full)
@@ -198,7 +200,8 @@ class SubsetSearch:
         whole = design.rms(np.ones(len(residual))) ** 2
         new = whole - np.einsum("ij,ij->i", shared, shared)
         scores = design.mean(residual)
-        gains = np.where((new > _NEW_SHARE * whole) & ~self.path.barred, scores**2 / new, 0.0)
+        useful = (new > _NEW_SHARE * whole) & ~self.path.barred
+        gains = np.divide(scores**2, new, out=np.zeros(len(new)), where=useful)
         for own, _ in self.groups:
             gram = design.columns(own).gram(np.ones(len(residual)))
             factor = firm_cholesky((1 + _NEW_SHARE) * gram - shared[own] @ shared[own].T)
@@ -215,9 +218,9 @@ class SubsetSearch:
                 if gains.max() > 0:
                     k = int(np.argmax(gains >= gains.max() * (1 - 1e-9)))
                     support = np.union1d(support, self.groups.around(k))
-                    theta = refit(self.regression, support, theta)
+                    theta = refit(self.regression, support, theta, ROUGH)
             trial = self._prune(support, theta)
-            if not trial[0] < best[0] - 1e-6:
+            if np.array_equal(trial[1], best[1]) or not trial[0] < best[0] - 1e-6:
                 break
             best = trial
         return best
@@ -234,4 +237,5 @@ class SubsetSearch:
                 size = len(support)
         distinct = {item[1].tobytes(): item for item in found}
         leaders = sorted(distinct.values(), key=lambda item: round(item[0], 6))[:_LEADERS]
-        return min(map(self._improve, leaders), key=lambda item: round(item[0], 6))[2]
+        _, support, theta = min(map(self._improve, leaders), key=lambda item: round(item[0], 6))
+        return refit(self.regression, support, theta)

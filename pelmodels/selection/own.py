@@ -63,9 +63,15 @@ class OwnPath:
     share: float = RELAXED
     borrow: bool = False
 
+    @property
+    def criterion(self) -> str:
+        return self.tuning.criterion or "holm"
+
     def _stepwise(self, moments: Moments, start: Array) -> Stepwise:
-        search = PilotSearch(self.tuning.search_factors, groups=self.tuning.groups)
-        return Stepwise(*search.run(moments, start), self.tuning, self.borrow)
+        # A liberal criterion cannot rank supports that a search has picked from many.
+        criterion = "holm" if self.criterion == "holm" else "ebic"
+        search = PilotSearch(self.tuning.search_factors, criterion, groups=self.tuning.groups)
+        return Stepwise(*search.run(moments, start), self.tuning, criterion, self.borrow)
 
     def _supports(self, stepwise: Stepwise, wanted: Array | None) -> list[tuple[float, Subset]]:
         """Return each level with its support."""
@@ -73,7 +79,7 @@ class OwnPath:
         to_level = partial(level_of, tuning.penalty, size)
         price = 2.0 if tuning.criterion in _LIKE_AIC else math.log(size)
         least_gain = (
-            price if tuning.criterion not in (None, "ebic") else stepwise.search.lone_price
+            stepwise.search.lone_price if self.criterion in ("holm", "ebic") else price
         ) / 2
         while wanted is not None and least_gain > 0 and to_level(math.sqrt(least_gain)) > wanted[0]:
             least_gain = least_gain / 2 if wanted[0] > 0 else 0.0
@@ -92,10 +98,8 @@ class OwnPath:
         """Fit some parameters, and again without any that the penalty removes."""
         moments, regression = stepwise.moments, stepwise.regression
         failure = breakdown(regression, theta, support)
-        if failure is not None and (
-            bounded := bounded_fit(
-                stepwise, self.method, theta, support, failure, level, self.share
-            )
+        if bounded := failure and bounded_fit(
+            stepwise, self.method, theta, support, failure, level
         ):
             estimate, params = bounded
             return _Fit(estimate, params, None, _placed(estimate.theta, params, len(theta)))
@@ -159,7 +163,7 @@ class OwnPath:
             count = stepwise.regression.count if stepwise.exact else moments.size
             prices = [criteria.gcv_price(len(subset.support), count) for _, subset in supports]
         else:
-            search = SubsetSearch(stepwise.lasso, tuning.criterion or "ebic", moments.size, None)
+            search = SubsetSearch(stepwise.lasso, self.criterion, moments.size, None)
             prices = [search.price(subset.support) for _, subset in supports]
         return np.add([subset.misfit for _, subset in supports], prices)
 
@@ -191,7 +195,7 @@ class OwnPath:
             chosen.estimate.reduction,
             criteria.unless_unranked(chosen.estimate.solution, steps),
             path=steps,
-            criterion=tuning.criterion or "ebic",
+            criterion=self.criterion,
             weights=tuning.factors,
             params=chosen.params,
             candidates=chosen.candidates,

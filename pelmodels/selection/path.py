@@ -40,7 +40,7 @@ def _ascend(
 ) -> list[Solution]:
     """Raise the level until nothing penalized is left, or no sparser fit could be chosen."""
     size, width = objective.moments.size, len(state.theta)
-    strictest = "ebic" if tuning.criterion == "ebic" else "abic"
+    strictest = tuning.criterion if tuning.criterion in ("ebic", "holm") else "abic"
     solutions: list[Solution] = []
     best, empty = math.inf, False
     share = least_share(Solution(objective, state, "converged", 0))
@@ -95,7 +95,7 @@ def fit_path(whole: Moments, plain: Estimate, method: Method, tuning: Tuning) ->
     else:
         levels = wanted if wanted.size else automatic[:1]
         solutions = [
-            Solution(objective.at_level(k), start, plain.solution.outcome, 0) for k in levels
+            dataclasses.replace(plain.solution, objective=objective.at_level(k)) for k in levels
         ]
     if wanted.size:
         solutions = [

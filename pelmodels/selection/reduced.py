@@ -38,7 +38,8 @@ def reduced_moments(point: Point, support: Array, borrow: bool) -> Array:
     if support.size == 0:
         return support
     if owners is not None and not borrow:
-        own = moments.own_moments(support)
+        # The excluded instruments stay without their regressor, which they can still test.
+        own = moments.own_moments(np.union1d(support, np.flatnonzero(owners < 0)))
         if own is not None and len(own) <= max(room(moments), len(support)):
             return own
         if (owners[support] >= 0).all():

@@ -23,6 +23,9 @@ _MISSED_ROWS = 0.5
 _SLACK = 1.001
 # The tolerance, in standard deviations, of a moment that must stay out of the fit.
 _NEVER = 1e6
+# The share of its level at which a term is penalized. Q is flat toward infinity, so a concave
+# penalty that still had a slope would trade one coefficient for any size of the others.
+_SHARE = 1e-3
 
 
 def _shrunk(stepwise: Stepwise, support: Array, culprits: Array) -> Array:
@@ -46,7 +49,6 @@ def bounded_fit(
     support: Array,
     failure: Breakdown,
     level: float,
-    share: float,
 ) -> tuple[Estimate, Array] | None:
     """Return the fit with a penalty on the separating columns' multipliers, and its parameters.
 
@@ -79,9 +81,9 @@ def bounded_fit(
     small = moments.keep(support)
     objective = method.objective(
         small,
-        penalty=dataclasses.replace(term, factors=term.factors * share, level=level),
+        penalty=dataclasses.replace(term, factors=term.factors * _SHARE, level=level),
         moment_penalty=PenaltyTerm(Lasso(), units, tolerances / moment_level, moment_level),
     )
     solution = minimize(objective, theta[support], method.control)
-    solution.culprits = tuple(np.flatnonzero(culprits).tolist())
+    solution.culprits = tuple(support[culprits[support]].tolist())
     return Estimate(unreduced(small, theta[support]), solution), support

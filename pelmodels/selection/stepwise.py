@@ -8,6 +8,7 @@ import numpy as np
 
 from pelmodels._types import Array
 from pelmodels.moments.base import Moments, Point
+from pelmodels.moments.regression import Regression
 from pelmodels.selection.lasso import LassoPath, SubsetSearch
 from pelmodels.selection.pilot import parameter_units
 from pelmodels.selection.reduced import reduced_moments
@@ -37,6 +38,12 @@ class Subset:
     misfit: float
 
 
+def _bernoulli(moments: Moments, regression: Regression) -> bool:
+    """Whether the deviance is that of independent binary responses, of equal weight."""
+    plain = not (moments.traits.clusterings or isinstance(moments.row_scale, np.ndarray))
+    return plain and regression.family is not None and regression.binary
+
+
 class Stepwise:
     """Add and drop terms by the evidence for each.
 
@@ -46,18 +53,25 @@ class Stepwise:
 
     Parameters
     ----------
+    criterion : str
+        What the best support is best by.
     borrow : bool
         As for `reduced_moments`.
     """
 
-    def __init__(self, moments: Moments, theta: Array, tuning: Tuning, borrow: bool) -> None:
+    def __init__(
+        self, moments: Moments, theta: Array, tuning: Tuning, criterion: str, borrow: bool
+    ) -> None:
         self.moments, self.pilot, self.tuning, self.borrow = moments, theta, tuning, borrow
         self.regression, self.groups = surrogate(moments, theta), tuning.groups
         self.lasso = LassoPath(self.regression, tuning.search_factors, theta, self.groups)
-        self.search = SubsetSearch(self.lasso, "ebic", moments.size, None)
+        self.search = SubsetSearch(self.lasso, criterion, moments.size, None)
         self.exact = (
             self.regression.dispersion is None and len(self.regression.response) == moments.nobs
         )
+        # A binary response has no variance to get wrong, and its Wald statistic vanishes as a term
+        # comes near to separating it.
+        self.likelihood = self.exact and _bernoulli(moments, self.regression)
         # The squared threshold of each term, in units of that of a lone one with weight one.
         units = tuning.factors.copy()
         if tuning.scales is not None:
@@ -86,12 +100,16 @@ class Stepwise:
         found[support] = np.min([groups.squares(theta, own) for own in variances], axis=0)
         return found
 
+    def _walds(self, theta: Array, support: Array) -> Array:
+        return self._statistics(self.moments.at(theta), support)
+
     def _fit(self, support: Array, start: Array) -> Array:
         return refit(self.regression, support, start)
 
     def _evidence(self, small: Array, large: Array, wald: float, score: float) -> float:
         without, within = misfits(self.moments, self.pilot, [small, large], self.regression)
-        return float(np.fmax(np.fmin(without - within, _SANDWICH_NOISE * wald), np.fmax(score, 0)))
+        most = math.inf if self.likelihood else _SANDWICH_NOISE * wald
+        return float(np.fmax(np.fmin(without - within, most), np.fmax(score, 0)))
 
     def _score(self, point: Point, support: Array, k: int) -> float:
         return 0.0 if self.exact else self._statistics(point, support)[k]
@@ -101,7 +119,7 @@ class Stepwise:
         optional = subset.support[~self.lasso.free[subset.support]]
         if optional.size == 0:
             return None
-        walds = self._statistics(self.moments.at(subset.theta), subset.support)
+        walds = self._walds(subset.theta, subset.support)
         k = optional[np.argmin(np.nan_to_num(walds / self.costs, nan=np.inf)[optional])]
         support = np.setdiff1d(subset.support, self.groups.around(k))
         theta = self._fit(support, subset.theta)
@@ -124,12 +142,12 @@ class Stepwise:
         scores = {k: self._score(point, own, k) for k, own in supports.items()}
         k = max(scores, key=lambda k: scores[k] / self.costs[k])
         theta = self._fit(supports[k], subset.theta)
-        wald = self._statistics(self.moments.at(theta), supports[k])[k]
+        wald = self._walds(theta, supports[k])[k]
         evidence = self._evidence(subset.theta, theta, wald, scores[k])
         return Subset(supports[k], theta, subset.misfit - evidence)
 
     def best(self) -> Subset:
-        """Return the pilot's support, after the single steps that lower its EBIC."""
+        """Return the pilot's support, after the single steps that lower its criterion."""
         support = np.flatnonzero(self.groups.whole(self.pilot != 0) | self.lasso.free)
         now, seen = Subset(support, self._fit(support, self.pilot), 0.0), {support.tobytes()}
         while True:

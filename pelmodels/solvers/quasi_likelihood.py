@@ -49,10 +49,14 @@ def descend(
     return theta
 
 
-def refit(regression: Regression, support: Array, start: Array) -> Array:
+def refit(regression: Regression, support: Array, start: Array, tol: float = EXACT) -> Array:
     """Return the unpenalized fit on a support."""
     theta = np.zeros_like(start)
     theta[support] = start[support]
-    if not np.isfinite(regression.deviance(theta)):
-        theta[support[support != support[0]]] = 0
-    return descend(regression, theta, support, np.zeros(len(support)))
+    deviance = regression.deviance(theta)
+    if not np.isfinite(deviance):
+        theta[support[1:]] = 0
+    elif regression.family is not None and regression.deviance(0 * theta) < deviance:
+        # Part of a separated fit puts rows so far on the wrong side that no step brings them back.
+        theta[:] = 0
+    return descend(regression, theta, support, np.zeros(len(support)), tol=tol)
