@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from pelmodels.exceptions import InferenceWarning, SpecificationWarning, listing
 from pelmodels.moments.base import Moments
 from pelmodels.results.assembly import Note
@@ -13,7 +15,7 @@ _REASONS = {
     "few": "since {count} hardly inflate the statistic{excess}",
     "inflated": "since {count} would inflate the statistic{excess} and keep false terms",
     "many": "since {count} cannot all be used",
-    "underidentified": "since there are fewer moments than parameters",
+    "underidentified": "since only sparsity identifies more parameters than moments",
     "controls": "so that no dropped control becomes an instrument",
     "groups": "so that each group leaves with its moments",
     "collinear": "since the model with every term is not identified",
@@ -54,6 +56,14 @@ def selection_notes(
             f"With {moments.k_moments} moments for {moments.size:.0f} independent rows the "
             f"statistic is inflated, by {verdict.excess:.0%} or more. Expect false terms, and "
             "standard errors that are too small. Leave moment_alpha and moments at their default."
+        )
+        notes.append(Note(message, InferenceWarning))
+    selected = np.count_nonzero(choice.full_theta)
+    if moments.k_params > moments.k_moments and 2 * selected > moments.k_moments:
+        message = (
+            f"With {moments.k_moments} moments for {moments.k_params} parameters, only a solution "
+            f"with at most {moments.k_moments // 2} nonzero ones can be unique, and this has "
+            f"{selected}. Other terms may fit as well. Add moments, or remove parameters."
         )
         notes.append(Note(message, InferenceWarning))
     if unused := [k for k in verdict.barred if choice.full_theta[k] == 0]:

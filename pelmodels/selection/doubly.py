@@ -19,6 +19,7 @@ from pelmodels.selection.lasso import LassoPath
 from pelmodels.selection.levels import pilot_penalty
 from pelmodels.selection.minima import trimmed
 from pelmodels.selection.settings import Choice, Step, Tuning
+from pelmodels.selection.stepwise import Stepwise, on_independent_rows
 from pelmodels.selection.surrogate import misfits, moment_units
 from pelmodels.solvers.groups import NO_GROUPS, Groups
 from pelmodels.solvers.objective import Objective, State
@@ -303,11 +304,14 @@ def _unless_separated(
     return dataclasses.replace(solution, outcome=failure.outcome, culprits=failure.culprits)
 
 
-def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -> Choice:
+def fit_doubly(
+    moments: Moments, start: Array, method: Method, tuning: Tuning, robust: bool = False
+) -> Choice:
     """Find a pilot, search the two levels from it, and choose a pair.
 
     A level of zero on λ gives the singly penalized fit, which with fewer moments than parameters
-    has no unpenalized estimate to start from.
+    has no unpenalized estimate to start from. With `robust`, the terms of a pilot on dependent rows
+    must also pass a sandwich.
     """
     criterion, moments = tuning.criterion or "ebic", moments.calibrated(start)
     regression = moments.regression(moments.weights)
@@ -321,6 +325,8 @@ def fit_doubly(moments: Moments, start: Array, method: Method, tuning: Tuning) -
         theta, parts = validation.lasso_pilots(regression, masks)
     else:
         moments, theta = _pilot_search(tuning).run(moments, start)
+        if robust and regression is not None and not on_independent_rows(moments, regression):
+            theta = Stepwise(moments, theta, tuning, "ebic", False).best().theta
 
     lasso = bool(masks) and regression is not None
     lines = _lines(moments, theta, method, tuning, lasso)

@@ -95,7 +95,8 @@ class Estimators:
 
     def doubly(self, reason: Reason = "asked") -> Verdict:
         """Penalize λ too, at the levels of the tuning."""
-        choice, tuning = fit_doubly(self.moments, self.start, self.method, self.tuning), self.tuning
+        tuning = self.tuning
+        choice = fit_doubly(self.moments, self.start, self.method, tuning, reason != "asked")
         tuned = tuning.moment_levels is None and tuning.anchor is not False
         if tuned and choice.solution.outcome in ("separated", "stalled", "hull"):
             other = self.own("anchors" if reason != "failed" else reason)

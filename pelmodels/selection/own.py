@@ -160,7 +160,7 @@ class OwnPath:
             task = partial(quiet._held_out, moments, stepwise.pilot, levels)
             return np.sum(tuning.runner.map(task, masks, "folds"), axis=0)
         if tuning.criterion == "gcv":
-            count = stepwise.regression.count if stepwise.exact else moments.size
+            count = stepwise.regression.count if stepwise.independent else moments.size
             prices = [criteria.gcv_price(len(subset.support), count) for _, subset in supports]
         else:
             search = SubsetSearch(stepwise.lasso, self.criterion, moments.size, None)

@@ -18,7 +18,7 @@ from pelmodels.solvers.linalg import firm_cholesky, half_solve, solve
 from pelmodels.solvers.quasi_likelihood import refit
 
 # A sandwich is noisy, so it overrules the deviance only where it is this much larger than the
-# variance that the deviance assumes.
+# variance that the deviance assumes, unless the rows depend on each other.
 _SANDWICH_NOISE = 1.2
 # Candidates that the moments examine, where the deviance only ranks them roughly.
 _SHORT_LIST = 5
@@ -38,18 +38,24 @@ class Subset:
     misfit: float
 
 
+def on_independent_rows(moments: Moments, regression: Regression) -> bool:
+    """Whether the rows of a regression are the moments' independent units."""
+    same = regression.dispersion is None and len(regression.response) == moments.nobs
+    return same and not moments.traits.clusterings
+
+
 def _bernoulli(moments: Moments, regression: Regression) -> bool:
-    """Whether the deviance is that of independent binary responses, of equal weight."""
-    plain = not (moments.traits.clusterings or isinstance(moments.row_scale, np.ndarray))
-    return plain and regression.family is not None and regression.binary
+    """Whether the deviance is that of binary responses of equal weight."""
+    weighted = isinstance(moments.row_scale, np.ndarray)
+    return not weighted and regression.family is not None and regression.binary
 
 
 class Stepwise:
     """Add and drop terms by the evidence for each.
 
     The evidence is the fall in the deviance of the model's regression, but at most the term's
-    robust Wald statistic, which an outlier, a cluster or a large variance cannot raise. Where the
-    rows of the regression are not those of the moments, it is at least the robust score statistic.
+    robust Wald statistic, which an outlier, a cluster or a large variance cannot raise. Outside
+    least squares on independent rows, it is at least the robust score statistic.
 
     Parameters
     ----------
@@ -66,12 +72,7 @@ class Stepwise:
         self.regression, self.groups = surrogate(moments, theta), tuning.groups
         self.lasso = LassoPath(self.regression, tuning.search_factors, theta, self.groups)
         self.search = SubsetSearch(self.lasso, criterion, moments.size, None)
-        self.exact = (
-            self.regression.dispersion is None and len(self.regression.response) == moments.nobs
-        )
-        # A binary response has no variance to get wrong, and its Wald statistic vanishes as a term
-        # comes near to separating it.
-        self.likelihood = self.exact and _bernoulli(moments, self.regression)
+        self.independent = on_independent_rows(moments, self.regression)
         # The squared threshold of each term, in units of that of a lone one with weight one.
         units = tuning.factors.copy()
         if tuning.scales is not None:
@@ -108,11 +109,15 @@ class Stepwise:
 
     def _evidence(self, small: Array, large: Array, wald: float, score: float) -> float:
         without, within = misfits(self.moments, self.pilot, [small, large], self.regression)
-        most = math.inf if self.likelihood else _SANDWICH_NOISE * wald
+        most = _SANDWICH_NOISE * wald if self.independent else wald
+        if self.independent and _bernoulli(self.moments, self.regression):
+            # There is no variance to get wrong, and Wald's statistic vanishes near separation.
+            most = math.inf
         return float(np.fmax(np.fmin(without - within, most), np.fmax(score, 0)))
 
     def _score(self, point: Point, support: Array, k: int) -> float:
-        return 0.0 if self.exact else self._statistics(point, support)[k]
+        linear = self.independent and self.regression.family is None
+        return 0.0 if linear else self._statistics(point, support)[k]
 
     def sparser(self, subset: Subset) -> Subset | None:
         """Drop the weakest term, if any is penalized."""
@@ -132,7 +137,7 @@ class Stepwise:
         gains = self.search.gains(subset.support, subset.theta) / np.maximum(self.costs, 1e-300)
         for members, _ in self.groups:
             gains[members[1:]] = 0
-        listed = np.argsort(-gains, kind="stable")[: 1 if self.exact else _SHORT_LIST]
+        listed = np.argsort(-gains, kind="stable")[: 1 if self.independent else _SHORT_LIST]
         supports = {k: np.union1d(subset.support, self.groups.around(k)) for k in listed}
         most = min(self.search.most, self.moments.nobs / 2)
         supports = {k: own for k, own in supports.items() if gains[k] > 0 and len(own) <= most}

@@ -85,67 +85,112 @@ def longitudinal(rng, n, p, kind, signal):
     return lambda kept: pm.LongitudinalModel(y, with_constant(x[:, kept]), **options), beta
 
 
-MODELS = {make.__name__: make for make in (linear, logistic, poisson, iv, longitudinal)}
+def dependent(rng, n, p, kind, signal):
+    """Linear, in units of five rows that share a part of the error, and of every third column."""
+    x, beta, units = columns(rng, n, p, "normal"), coefficients(n, p, signal), np.arange(n) // 5
+    x[:, 2::3] = 0.3 * x[:, 2::3] + x[::5, 2::3][units]
+    noise, shared, weights = rng.normal(size=n), rng.normal(size=n)[units], rng.lognormal(0, 0.7, n)
+    periods = np.arange(n) % 25
+    error, options = {
+        "sampling weights": (0.8 * noise, {"weights": weights}),
+        "precision weights": (noise / np.sqrt(weights), {"weights": weights}),
+        "clusters": (0.6 * noise + 0.6 * shared, {"groups": units}),
+        "two-way clusters": (
+            0.6 * noise + 0.5 * shared + 0.3 * rng.normal(size=25)[periods],
+            {"groups": np.column_stack([units, periods])},
+        ),
+        "absorbed": (0.8 * noise + 3 * shared + x[::5, 2][units], {"absorb": units}),
+    }[kind]
+    design = np.asarray if kind == "absorbed" else with_constant
+    return lambda kept: pm.LinearModel(x @ beta + error, design(x[:, kept]), **options), beta
 
 
-def relaxed_lasso(y, x):
-    """Least squares on the lasso's support that has the lowest BIC, of at most n/4 or 40 terms."""
+def means(rng, n, p, kind, signal):
+    """Correlated means; with "function", as a user's moments."""
+    beta = coefficients(n, p, signal)
+    x = beta + ar1(rng, n, p, 0.5) * (np.sqrt(3 / rng.chisquare(5, (n, 1))) if kind == "t5" else 1)
+    if kind == "function":
+        return lambda kept: pm.MomentModel.from_function(_gaps, x[:, kept], 0 * beta[kept]), beta
+    return lambda kept: pm.MeanModel(x[:, kept]), beta
+
+
+def _gaps(theta, x):
+    return x - theta
+
+
+MODELS = {f.__name__: f for f in (linear, logistic, poisson, iv, longitudinal, dependent, means)}
+
+
+def relaxed_lassos(y, x):
+    """Least squares on a lasso's support of at most n/4 or 40 terms, chosen by BIC.
+
+    The first takes the BIC of the least-squares fits, the second that of the lasso's own.
+    """
     n, x, y = len(y), x - x.mean(axis=0), y - y.mean()
     spread = np.where(x.any(axis=0), x.std(axis=0), 1)
-    best, found = np.inf, None
-    for support in lars_path(x / spread, y, method="lasso", max_iter=min(n // 4, 40))[2].T != 0:
-        fit, chosen = np.zeros(x.shape[1]), x[:, support]
+    path = lars_path(x / spread, y, method="lasso", max_iter=min(n // 4, 40))[2].T / spread
+    refits = np.zeros_like(path)
+    for fit, support in zip(refits, path != 0, strict=True):
+        chosen = x[:, support]
         fit[support] = np.linalg.lstsq(chosen.T @ chosen, y @ chosen, rcond=None)[0]
-        score = n * np.log(((y - chosen @ fit[support]) ** 2).sum()) + support.sum() * np.log(n)
-        best, found = (score, fit) if score < best else (best, found)
-    return found
+    prices = np.count_nonzero(path, axis=1) * np.log(n)
+    scores = [n * np.log(((y - fits @ x.T) ** 2).sum(axis=1)) + prices for fits in (refits, path)]
+    return refits[np.argmin(scores, axis=1)]
 
 
 def replicate(rng, name, n, p, kind, signal):
-    """Return n × squared errors and false terms. An endogenous regressor is never false."""
+    """Return n × squared errors, false and missed terms. An endogenous regressor is never false."""
     build, beta = MODELS[name](rng, n, p, kind, signal)
     true = np.union1d(TRUE[: 3 * signal], np.arange(p, len(beta))).astype(int)
     model = build(np.arange(len(beta)))
     res = model.fit_regularized()
-    fits = np.zeros((3, len(beta)))
-    fits[0] = res.params[1:]
+    fits = np.zeros((4, len(beta)))
+    fits[0] = res.params[-len(beta) :]
     if signal:
-        fits[1, true] = build(true).fit().params[1:]
-    if name == "linear":
-        fits[2] = relaxed_lasso(model.endog, model.exog[:, 1:])
-    false = np.count_nonzero(np.delete(fits, true, axis=1), axis=1)
-    missed = (fits[0, true] == 0).sum()
-    return *(n * ((fits - beta) ** 2).sum(axis=1)), *false[::2], missed, not res.converged
+        fits[1, true] = build(true).fit().params[-len(true) :]
+    if signal and name == "linear":
+        fits[2:] = relaxed_lassos(model.endog, model.exog[:, 1:])
+    false, missed = np.count_nonzero(np.delete(fits[0], true)), (fits[0, true] == 0).sum()
+    return *(n * ((fits - beta) ** 2).sum(axis=1)), false, missed, not res.converged
 
 
-SHAPES = {
-    "linear": [(5000, 100), (500, 10), (200, 8), (200, 20), (300, 30), (200, 70), (100, 500)],
-    "logistic": [(1000, 20), (300, 30), (200, 70), (100, 500)],
-    "poisson": [(1000, 20), (300, 30), (200, 70), (100, 500)],
-    "iv": [(1000, 20), (300, 30), (200, 70), (100, 500)],
-    "longitudinal": [(500, 10), (300, 30), (200, 70), (100, 500)],
-}
-
-
-def grid(study):
+def table(study, cells):
     header(
-        *("Model", "n", "p", "Design", "n × squared error", "Oracle", "Relaxed lasso", "Ratio"),
-        *("False terms", "Missed", "False, pure noise", "Failed"),
+        *("Model", "n", "p", "Design", "n × squared error", "Oracle", "Relaxed lassos", "Ratio"),
+        *("False", "Missed", "False, in noise", "Failed"),
     )
-    for name, shapes in SHAPES.items():
-        for n, p in shapes:
-            for kind in ("normal", "rare") if name == "logistic" else ("normal", "t5", "rare"):
-                ours, oracle, lasso, false, _, missed, failed = study.run(
-                    replicate, name, n, p, kind, 1
-                ).T
-                noise = study.run(replicate, name, n, p, kind, 0)
-                peer = f"{lasso.mean():.1f}", f"{ours.mean() / lasso.mean():.2f}"
-                row(
-                    *(name, n, p, kind, mean(ours, 1), f"{oracle.mean():.1f}"),
-                    *(peer if name == "linear" else ("", "")),
-                    *(f"{values.mean():.2f}" for values in (false, missed, noise[:, 3])),
-                    int(failed.sum() + noise[:, -1].sum()),
-                )
+    for cell in cells:
+        ours, oracle, *lassos, false, missed, failed = study.run(replicate, *cell, 1).T
+        noise, peers = study.run(replicate, *cell, 0), np.mean(lassos, axis=1)
+        peer = f"{peers[0]:.1f}, {peers[1]:.1f}", f"{ours.mean() / peers.min():.2f}"
+        row(
+            *(*cell, mean(ours, 1), f"{oracle.mean():.1f}"),
+            *(peer if cell[0] == "linear" else ("", "")),
+            *(f"{values.mean():.2f}" for values in (false, missed, noise[:, 4])),
+            int(failed.sum() + noise[:, -1].sum()),
+        )
+
+
+def least_squares(study):
+    shapes = (500, 10), (200, 20), (200, 70), (100, 500)
+    cells = [(*shape, kind) for shape in shapes for kind in ("normal", "t5", "rare")]
+    cells = [(5000, 100, "normal"), (1000, 100, "t5"), *cells]
+    table(study, [("linear", *cell) for cell in cells])
+
+
+def other_models(study):
+    cells = (1000, 20, "normal"), (300, 30, "rare"), (200, 70, "t5"), (100, 500, "t5")
+    cells += ((100, 500, "rare"),)
+    # A binary response has no tails.
+    binary = [("logistic", n, p, kind.replace("t5", "normal")) for n, p, kind in cells]
+    table(study, binary + [(name, *c) for name in ("poisson", "iv", "longitudinal") for c in cells])
+
+
+def other_rows(study):
+    kinds = "sampling weights", "precision weights", "clusters", "two-way clusters", "absorbed"
+    cells = [("dependent", 500, 30, kind) for kind in kinds]
+    cells += [("dependent", 200, 100, kind) for kind in kinds[::2]]
+    table(study, [*cells, ("means", 200, 20, "t5"), ("means", 200, 70, "function")])
 
 
 def confounded(rng, n, p, strength):
@@ -169,4 +214,4 @@ def controls(study):
 
 
 if __name__ == "__main__":
-    main({grid: 100, controls: 300})
+    main({least_squares: 100, other_models: 100, other_rows: 100, controls: 200})
