@@ -212,9 +212,18 @@ class BaseMomentModel(RowModel, Generic[R]):
         model = self._prepared(start_params)
         with model._fitting():
             request = model._request(settings, cov_type, None, start_params)
-            problem = request.problem
+            problem, given = request.problem, start_params is not None
             model._check_counts(problem)
-            estimate = fit_plain(problem.moments, problem.start, settings, start_params is not None)
+            try:
+                estimate = fit_plain(problem.moments, problem.start, settings, given)
+            except Unidentified:
+                # The clusters that count may be few, as when three states carry six leads and lags.
+                if not model._may_take_rows(problem):
+                    raise
+                rows = model._problem(request.centred, None, on_rows=True)
+                estimate = fit_plain(rows.moments, problem.start, settings, given)
+                kind = "jackknife" if cov_type is None else request.cov_type
+                request = dataclasses.replace(request, problem=rows, cov_type=kind)
             return self._results(request, estimate)
 
     def fit_regularized(
