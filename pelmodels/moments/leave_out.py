@@ -40,11 +40,26 @@ def without_clusters(effects: Effects, swept: Array, clusters: Array) -> tuple[A
         np.bincount(codes, weights)[levels].min(initial=np.inf)
         for codes, levels in zip(factors.codes, crossing, strict=True)
     )
-    if np.bincount(clusters, weights).max() > _SMALL_LEVERAGE * lightest:
-        cells, places = np.unique(clusters * factors.height + factors.main, return_inverse=True)
-        if factors.affordable(len(cells)):
-            return _WithinClusters(effects, clusters, cells, places).inverse_times(swept), share
-    return swept / share, share
+    if np.bincount(clusters, weights).max() <= _SMALL_LEVERAGE * lightest:
+        return swept / share, share
+    cells, places = np.unique(clusters * factors.height + factors.main, return_inverse=True)
+    if factors.affordable(len(cells)):
+        return _WithinClusters(effects, clusters, cells, places).inverse_times(swept), share
+    # With too many levels for the blocks, one factor at a time: that is exact in a balanced design.
+    for codes, levels in zip(factors.codes, crossing, strict=True):
+        if levels.any():
+            swept = _without_cells(codes, clusters, weights, swept)
+    return swept, share
+
+
+def _without_cells(codes: Array, clusters: Array, weights: Array, swept: Array) -> Array:
+    """Return Z* for one factor, from each level's rows within and outside a cluster."""
+    cells, places = np.unique(clusters * (codes.max() + 1) + codes, return_inverse=True)
+    totals = np.bincount(codes, weights)[codes]
+    outside = totals - np.bincount(places, weights)[places]
+    outside[outside <= _LEAST_SHARE * totals] = np.inf
+    sums = indicators([places], len(cells)).T @ (weights[:, None] * swept)
+    return swept + sums[places] / outside[:, None]
 
 
 def _crossing_levels(codes: Array, clusters: Array) -> Array:
