@@ -110,6 +110,12 @@ class DynamicPanelResults(RegressionResults):
             rows.insert(1, ("No. Subjects:", str(len(next(iter(self.effects.values()))))))
         return [fact for fact in model if fact[0] != "Absorbed:"], rows
 
+    def _compared_facts(self) -> Facts:
+        own = [(k.replace("Moments", "Equations"), v) for k, v in super()._compared_facts()]
+        return own + [
+            (f"AR({k}) p-value", f"{t.pvalue:.3f}") for k, t in self._serial_tests().items()
+        ]
+
     def _extra_tables(self) -> list[Titled]:
         rows = [
             [f"order {order}", format_number(test.statistic, 3), f"{test.pvalue:.3f}"]
