@@ -178,7 +178,9 @@ class NamedResults(IntervalResults):
         selection = self._record.selection
         return self.converged and selection is not None and len(selection.path) > 1
 
-    def _last_table(self, positions: Array, alpha: float) -> tuple[list[Titled], list[str]]:
+    def _last_table(
+        self, positions: Array, alpha: float, eform: bool = False
+    ) -> tuple[list[Titled], list[str]]:
         """Return the table that allows for selection, if the fit was tuned, and its notes."""
         if not (self._tuned and positions.size):
             return [], []
@@ -186,7 +188,7 @@ class NamedResults(IntervalResults):
         if isinstance(record := self._unasked(positions, alpha), str):
             return [], [f"No table allows for selection: {record}."]
         effects = ProjectedResults(Effects(self, positions), record)
-        frame = effects.summary_frame(alpha)
+        frame = effects.summary_frame(alpha, eform=eform)
         notes = [
             f"The last table holds for one coefficient at a time. {frame.attrs['law']}".strip()
         ]

@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,6 @@ from typing_extensions import Self, Unpack
 from pelmodels._types import (
     Adjustment,
     Array,
-    Axes,
-    Figure,
     InferenceOptions,
     Intervals,
     Matrix,
@@ -25,6 +23,7 @@ from pelmodels.inputs.dataset import Dataset
 from pelmodels.inputs.model import DataModel
 from pelmodels.reporting import summary
 from pelmodels.reporting.tables import Summary
+from pelmodels.results.base import BaseResults
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.projected import describe_laws
 from pelmodels.results.projected_record import ProjectedFit
@@ -114,6 +113,13 @@ class ProjectedResults(WaldResults):
     def _default_intervals(self) -> Intervals:
         return "projected"
 
+    def _reported(self) -> tuple[Array, Intervals]:
+        return self._support, "projected"
+
+    @property
+    def _whole(self) -> BaseResults:
+        return cast(BaseResults, self.model.source)
+
     def _family(self, places: Array) -> Simultaneous:
         rng = checks.generator(self._record.options.get("rng"))
         return Simultaneous(self._cov_root[np.unique(places)], rng)
@@ -159,7 +165,7 @@ class ProjectedResults(WaldResults):
         return self._by_parameter(self._ends(alpha, places, options), places)
 
     def summary_frame(
-        self, alpha: float = 0.05, *, adjust: Adjustment | None = None
+        self, alpha: float = 0.05, *, adjust: Adjustment | None = None, eform: bool = False
     ) -> pd.DataFrame:
         """Return the table of `summary` as a DataFrame."""
         alpha, record, places = checks.significance(alpha), self._record, self._support
@@ -173,27 +179,20 @@ class ProjectedResults(WaldResults):
         frame.attrs["law"] = describe_laws(record.options.get("calibration"), laws)
         if joint is not None:
             frame.insert(4, "P adj", joint.adjust(record.pvalues))
-        return summary.with_adjustment(frame, adjust, len(places))
+        return summary.exponentiated(summary.with_adjustment(frame, adjust, len(places)), eform)
 
     def summary(
-        self, alpha: float = 0.05, *, adjust: Adjustment | None = None, title: str | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        adjust: Adjustment | None = None,
+        eform: bool = False,
+        title: str | None = None,
     ) -> Summary:
         """Return the table of results. The arguments are as for `MomentResults.summary`."""
         frame, calibration = (
             self.summary_frame(alpha, adjust=adjust),
             self._record.options.get("calibration"),
         )
-        layout = summary.Layout("projected", calibration, adjust, len(frame), title)
+        layout = summary.Layout("projected", calibration, adjust, len(frame), title, eform)
         return self.model.source._projected_summary(self._record, frame, layout)
-
-    def plot_coefficients(
-        self,
-        names: Names | Array | None = None,
-        *,
-        alpha: float = 0.05,
-        method: Intervals = "projected",
-        ax: Axes | None = None,
-        **options: Unpack[InferenceOptions],
-    ) -> Figure:
-        """Draw a forest plot of the projected estimates and intervals, and return the figure."""
-        return super().plot_coefficients(names, alpha=alpha, method=method, ax=ax, **options)
