@@ -163,7 +163,7 @@ def grouped(rng):
 
 
 def instrumented(rng, p, count, doubtful=False):
-    """The first instrument moves with the controls. If in doubt, the next two are slightly false."""
+    """The first instrument moves with the controls. If in doubt, the next two are false."""
     x, index, (u, v, _) = controls(rng, 200, p)
     z = rng.normal(size=(200, count))
     z[:, 0] += index
