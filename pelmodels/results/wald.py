@@ -1,7 +1,7 @@
 """Wald inference, for the results of every model."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,16 +14,11 @@ from statsmodels.stats.contrast import (
     WaldTestResults,
 )
 from statsmodels.stats.multitest import multipletests
-from typing_extensions import Unpack
 
 from pelmodels._types import (
     Array,
     ArrayLike,
-    Axes,
-    Figure,
     Hypothesis,
-    InferenceOptions,
-    Intervals,
     Matrix,
     Names,
     Vector,
@@ -34,7 +29,6 @@ from pelmodels.inference.simultaneous import Simultaneous
 from pelmodels.inputs import checks
 from pelmodels.inputs.hypotheses import check_consistent
 from pelmodels.inputs.model import DataModel
-from pelmodels.reporting import figures
 from pelmodels.results.base import BaseResults
 from pelmodels.results.record import Estimates
 from pelmodels.solvers.linalg import independent_columns
@@ -54,7 +48,6 @@ class WaldResults(BaseResults):
 
     # What to call for a coefficient that has no standard error.
     _unselected_advice = "Test the selected coefficients only."
-    conf_int: Callable[..., Matrix]
 
     def __init__(self, model: DataModel, record: Estimates) -> None:
         super().__init__(model, record)
@@ -381,42 +374,3 @@ class WaldResults(BaseResults):
             [self._names[k] for k in positions],
             ["coef", "std err", law, f"P>|{law}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
         )
-
-    def _with_intervals(
-        self, alpha: float, method: Intervals, positions: Array, options: InferenceOptions
-    ) -> tuple[Array, Array]:
-        """Return the estimates that some intervals are built around, and the intervals."""
-        ends = self.conf_int(alpha, method=method, names=positions, **options)
-        return self.params[positions], np.asarray(ends)
-
-    def plot_coefficients(
-        self,
-        names: Names | Array | None = None,
-        *,
-        alpha: float = 0.05,
-        method: Intervals = "wald",
-        ax: Axes | None = None,
-        **options: Unpack[InferenceOptions],
-    ) -> Figure:
-        """Draw a forest plot of estimates and intervals.
-
-        Parameters
-        ----------
-        names : list of str, optional
-            By default the selected parameters, without the intercept.
-        alpha, method, **options
-            As for `conf_int`.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        if names is None:
-            names = [k for k in self._support if k != self.model._const_idx] or self._support
-        positions = self._positions(names)
-        centres, ends = self._with_intervals(alpha, method, positions, options)
-        estimates = pd.Series(centres, [self._names[k] for k in positions])
-        kind = method.lower() if method.lower() == "projected" else method.title()
-        label = f"Estimate, {100 * (1 - alpha):g}% {kind} interval"
-        return figures.forest(estimates, pd.DataFrame(ends), label, ax)
