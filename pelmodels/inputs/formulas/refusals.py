@@ -82,7 +82,8 @@ def engine_errors(text: str = "") -> Iterator[None]:
             reason = f"{error.msg}. formulaic needs I(...) around a chain of methods."
         elif re.search("outermost knots|beyond upper and/or lower bounds", reason):
             reason = (
-                "some values lie outside the spline's range. Give it lower_bound and upper_bound."
+                "some values lie outside the spline's range, where the data say little. To "
+                "extrapolate, fit it with lower_bound and upper_bound."
             )
         message = f"The formula cannot be evaluated{place}: {reason.rstrip('.')}. {_r_advice(text)}"
         raise FormulaError(message.strip()) from error
