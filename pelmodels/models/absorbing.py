@@ -15,6 +15,7 @@ from pelmodels.exceptions import (
     UnsupportedError,
     listing,
 )
+from pelmodels.inference.context import Context
 from pelmodels.models.dependence import combined_weights, levels_by_column
 from pelmodels.models.regression import R, RegressionModel
 from pelmodels.moments.effects import informative_rows
@@ -26,6 +27,15 @@ from pelmodels.solvers.reduction import RANK_TOL
 
 # What is left of a column's level after it is swept, as rounding.
 _ROUNDING = 1e-14
+# The same of its spread. A regressor is spanned far sooner, at the tolerance of a rank.
+_SWEEP_ERROR = 1e-11
+
+
+def _count_dummies(nonzero: Array, clusters: Array, among: Array) -> int:
+    """Count the columns, among some, that mark the several rows of one cluster."""
+    first, totals = clusters[nonzero.argmax(axis=0)], nonzero.sum(axis=0)
+    likely = np.flatnonzero(among & (totals > 1) & (totals == np.bincount(clusters)[first]))
+    return sum(bool(nonzero[clusters == first[k], k].all()) for k in likely)
 
 
 class AbsorbingModel(RegressionModel[R]):
@@ -102,7 +112,7 @@ class AbsorbingModel(RegressionModel[R]):
             for part in (centred, swept)
         )
         rounding = _ROUNDING * np.abs(mean) * np.sqrt(effects.weights.sum())
-        swept *= after > RANK_TOL * before + rounding
+        swept *= after > (RANK_TOL if columns.ndim == 2 else _SWEEP_ERROR) * before + rounding
         return swept
 
     def _check_counts(self, problem: Problem) -> None:
@@ -120,6 +130,20 @@ class AbsorbingModel(RegressionModel[R]):
                 'with moment_alpha="auto".'
             )
         super()._check_counts(problem)
+
+    def _check_estimates(self, params: Array, context: Context) -> list[str]:
+        doubts, clusters = super()._check_estimates(params, context), self._rows.clusters
+        if context.penalty is None:
+            return doubts
+        for way, name in zip(clusters, self._dataset.names.get("groups", ()), strict=True):
+            dropped = _count_dummies(self.exog[self._rows.counted] != 0, way.codes, params == 0)
+            if 2 * dropped >= len(way.labels):
+                doubts.append(
+                    f"Selection dropped the dummies of {dropped} clusters of {name}, since one "
+                    "cluster alone is no evidence for its own. The other estimates then ignore "
+                    f'those effects. To keep them, absorb them instead: "y ~ x | {name}".'
+                )
+        return doubts
 
     def _absorbed(self, params: Array) -> Absorbed | None:
         if (effects := self._rows.effects) is None:

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
+from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -29,8 +29,6 @@ _SPANNED = 1e-10
 _SWEEP_TOL = 1e-13
 # Well-linked levels need a few dozen steps. A chain of them needs one for each of its levels.
 _QUICK_STEPS = 100
-# Makes a singular band definite. Conjugate gradients correct what it distorts.
-_RIDGE = 1e-9
 # The diagonal of an unfactored system overstates the leverage of levels with few links.
 _MOST_APPROXIMATE_LEVERAGE = 0.75
 
@@ -256,11 +254,14 @@ class _IteratedSystem:
         if shape[0] * shape[1] > factors.most_cells:
             return None
         band = np.zeros(shape)
-        band[0], band[lower.row - lower.col, lower.col] = 1 + _RIDGE, lower.data
-        factor = cholesky_banded(band, lower=True), True
-        return LinearOperator(
-            system.shape, lambda v: cho_solve_banded(factor, v[order], False, False)[places]
-        )
+        band[0], band[lower.row - lower.col, lower.col] = 1 + _SPANNED, lower.data
+        # One level of each connected set is tied to zero. A ridge would blow up the rounding.
+        sets = csgraph.connected_components(system, directed=False)[1]
+        band[0, np.unique(sets[order], return_index=True)[1]] += 1
+        factor, failed = lapack.dpbtrf(band, lower=1)
+        if failed:
+            return None
+        return LinearOperator(system.shape, lambda v: lapack.dpbtrs(factor, v[order], 1)[0][places])
 
     def solve(self, right: Array, weighted: Array) -> Array:
         width, right = self.factors.width, self.scale[:, None] * right

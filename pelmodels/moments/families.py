@@ -49,7 +49,7 @@ class Family:
     guide: "Family | None" = None
 
     def __init__(self, family: Any, counts: bool, bounds: tuple[float, float]) -> None:
-        self._family, self.counts, self._bounds = family, counts, bounds
+        self._family, self.counts, self.bounds = family, counts, bounds
 
     @property
     def likelihood(self) -> "Family":
@@ -68,7 +68,7 @@ class Family:
     def mean(self, eta: Array) -> Array:
         """Return μ, or NaN where the link takes it out of the family's range."""
         mean = self._family.link.inverse(eta)
-        return np.where((self._bounds[0] <= mean) & (mean <= self._bounds[1]), mean, np.nan)
+        return np.where((self.bounds[0] <= mean) & (mean <= self.bounds[1]), mean, np.nan)
 
     def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """Return a = μ′/√V and the Pearson residual e; the quasi-score is x·a·e."""
@@ -103,7 +103,7 @@ class Residual(Family):
     """The score y − μ, with the mean of another family."""
 
     def __init__(self, family: Family) -> None:
-        super().__init__(family._family, family.counts, family._bounds)
+        super().__init__(family._family, family.counts, family.bounds)
         self.guide = family.likelihood
 
     def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:

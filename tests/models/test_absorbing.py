@@ -188,3 +188,53 @@ def test_separation_shows_through_the_effects():
     data = DATA.assign(idle=1.0 * idle, count=DATA["count"] * ~idle)
     with pytest.warns(pm.SeparationWarning, match="infinite: idle"):
         MODELS["poisson"](" + idle | firm", data).fit()
+
+
+BALANCED = panel(kept=1)
+LATE_FIRM, LATE_YEAR = BALANCED.firm.str[1:].astype(int) >= 10, BALANCED.year >= 2003
+
+
+def test_zeros_that_two_factors_separate_together_are_dropped():
+    linked = LATE_FIRM == LATE_YEAR
+    data = BALANCED.assign(count=BALANCED["count"] * linked)[linked | LATE_FIRM]
+    res, expected = (
+        MODELS["poisson"](" | firm + year", rows, groups="firm").fit()
+        for rows in (data, BALANCED[linked])
+    )
+    assert_allclose([res.params, res.bse], [expected.params, expected.bse], rtol=1e-9)
+    assert res.nobs == 90 and "Separated: 60 dropped" in " ".join(str(res.summary()).split())
+
+
+def test_levels_that_no_rows_connect_have_no_prediction():
+    data = BALANCED[LATE_FIRM == LATE_YEAR]
+    res = MODELS["linear"](" | firm + year", data, weights="size").fit()
+    with pytest.warns(Warning, match="rank-deficient"):
+        peer = smf.wls("y ~ x + firm + C(year)", data, weights=data["size"]).fit()
+    assert res.df_resid == peer.df_resid
+    assert_allclose(res.predict(BALANCED), peer.fittedvalues.reindex(BALANCED.index), atol=1e-9)
+
+
+def test_effects_far_larger_than_the_noise_change_nothing():
+    res = MODELS["linear"](" | firm + year", DATA.assign(y=DATA.y + 1e8 * (DATA.year - 2000))).fit()
+    expected = MODELS["linear"](" | firm + year").fit()
+    assert_allclose([res.params, res.bse], [expected.params, expected.bse], rtol=1e-5)
+
+
+@pytest.mark.parametrize("effects", [" | firm", " + treated"])
+@pytest.mark.parametrize("name", ["linear", "poisson"])
+def test_three_treated_clusters_carry_five_leads_and_lags(name, effects):
+    data = BALANCED.assign(treated=lambda d: 1.0 * d.firm.isin(["f0", "f1", "f2"]))
+    events = {f"e{year}": data.treated * (data.year == year) for year in range(2001, 2006)}
+    data, terms = data.assign(**events).assign(x=events.pop("e2001")), " + ".join(["", *events])
+    res = MODELS[name](terms + effects, data, groups="firm").fit()
+    response, family = ("count", POISSON) if name == "poisson" else ("y", None)
+    formula = f"{response} ~ x{terms}{effects.replace('|', '+')}"
+    peer = smf.glm(formula, data, family=family).fit()
+    assert res.params["x"] == pytest.approx(peer.params["x"], abs=1e-7)
+    assert res.df_inference["x"] == pytest.approx(2, abs=0.6)
+    if name == "linear":
+        design, place = peer.model.exog, peer.model.exog_names.index("x")
+        rests = (data.firm != firm for firm in data.firm.unique())
+        refits = [np.linalg.lstsq(design[rest], data.y[rest])[0][place] for rest in rests]
+        expected = np.linalg.norm(refits - res.params["x"]) * np.sqrt(29 / 30)
+        assert res.bse["x"] == pytest.approx(expected)

@@ -8,11 +8,12 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 from pelmodels.moments import effects as module
 from pelmodels.moments.effects import Effects, Factors, informative_rows
 from pelmodels.moments.leave_out import without_clusters
-from pelmodels.moments.poisson_effects import PoissonEffects
+from pelmodels.moments.poisson_effects import PoissonEffects, separated_rows
 
 
 def draw(seed, sizes, nobs=90):
@@ -55,6 +56,49 @@ def test_the_sweep_is_the_regression_on_dummies(seed, sizes, factored):
         assert_allclose(effects.leverage, matrix.diagonal(), atol=1e-9)
 
 
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(0, 999), SIZES, st.booleans())
+def test_the_slack_shows_which_sums_of_effects_are_determined(seed, sizes, factored):
+    rng, codes, weights, dummies = draw(seed, sizes, nobs=25)
+    new = [rng.integers(factor.max() + 1, size=40) for factor in codes]
+    rows = np.hstack(
+        [np.eye(old.max() + 1)[factor] for old, factor in zip(codes, new, strict=True)]
+    )
+    spanned = np.abs(rows - rows @ np.linalg.pinv(dummies, 1e-10) @ dummies).max(axis=1) < 1e-8
+    with mock.patch.object(module, "_MOST_FACTORED_LEVELS", 1000 if factored else 0):
+        moved = rows @ np.concatenate(Effects(Factors(codes), weights).slack())
+    assert ((np.abs(moved) < 1e-6) == spanned).all()
+
+
+def test_a_long_chain_of_levels_is_swept_exactly_in_few_steps():
+    rng = np.random.default_rng(0)
+    worker = np.repeat(np.arange(4000), 4)
+    firm, year = worker // 2 + np.tile([0, 0, 1, 1], 4000), rng.integers(3, size=16_000)
+    effects = Effects(
+        Factors([worker, rng.permutation(2001)[firm], year]), rng.lognormal(size=16_000)
+    )
+    with mock.patch.object(effects.system, "_times", wraps=effects.system._times) as product:
+        swept = effects.sweep(firm + np.sin(firm) + np.cos(worker) + year)
+    assert np.abs(swept).max() < 1e-6 and product.call_count < 200
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.integers(0, 999), st.lists(st.integers(4, 25), min_size=2, max_size=3), st.booleans())
+def test_separated_rows_are_those_of_a_linear_program(seed, sizes, factored):
+    rng, codes, _, dummies = draw(seed, sizes)
+    positive = rng.random(90) < 0.4
+    kept = informative_rows(codes, np.ones(90), positive)
+    dummies, positive, (count, width) = dummies[kept], positive[kept], dummies[kept].shape
+    # Lower as many zeros as possible by one, and move no other row.
+    equations = np.hstack([dummies, np.eye(count), np.eye(count)])
+    bounds = [(None, None)] * width + [(0, (not p) * top) for top in (1, 1e6) for p in positive]
+    cost = np.repeat([0, -1, 0], [width, count, count])
+    lowered = optimize.linprog(cost, A_eq=equations, b_eq=np.zeros(count), bounds=bounds).x
+    with mock.patch.object(module, "_MOST_FACTORED_LEVELS", 1000 if factored else 0):
+        found = separated_rows([factor[kept] for factor in codes], positive)
+    assert (found == (lowered[width:][:count] > 0.5)).all()
+
+
 def test_the_approximate_leverage_is_close_where_levels_are_well_linked():
     _, codes, weights, dummies = draw(1, [150, 40], nobs=900)
     exact = projection(dummies, weights).diagonal()
@@ -75,6 +119,19 @@ def test_leaving_a_cluster_out_equals_sweeping_again(seed, sizes, nested):
         lost = (weights[own] * starred[own].T) @ swept[own]
         expected = (weights[rest] * again.T) @ again
         assert_allclose((weights * swept.T) @ swept - lost, expected, atol=1e-6)
+
+
+def test_one_factor_at_a_time_is_exact_in_a_balanced_gravity_design():
+    rng = np.random.default_rng(0)
+    exporter, importer, year = np.unravel_index(np.arange(6 * 7 * 4), (6, 7, 4))
+    pair = 7 * exporter + importer
+    codes = [pair, 4 * exporter + year, 4 * importer + year]
+    weights = rng.lognormal(size=6)[exporter] * rng.lognormal(size=7)[importer]
+    effects = build(codes, weights, True)
+    swept = effects.sweep(rng.normal(size=(len(pair), 2)))
+    with mock.patch.object(module, "_MOST_FACTORED_LEVELS", 0):
+        found = without_clusters(Effects(Factors(codes), weights), swept, pair)[0]
+    assert_allclose(found, without_clusters(effects, swept, pair)[0], atol=1e-7)
 
 
 @pytest.mark.parametrize("factored", [True, False])
