@@ -305,7 +305,7 @@ class MomentResults(NamedResults):
         alpha = checks.significance(alpha)
         if self._reports_targets(intervals):
             effects = self._effects(names, alpha, options)
-            return effects.summary_frame(alpha, adjust=adjust)
+            return effects.summary_frame(alpha, adjust=adjust, eform=eform)
         intervals = interval_kind("intervals", "wald" if intervals is None else intervals)
         positions = self._positions(names)
         frame = self._table(alpha, intervals, positions, options, adjust)
@@ -352,7 +352,7 @@ class MomentResults(NamedResults):
         alpha = checks.significance(alpha)
         if self._reports_targets(intervals):
             effects = self._effects(names, alpha, options)
-            return effects.summary(alpha, adjust=adjust, title=title)
+            return effects.summary(alpha, adjust=adjust, eform=eform, title=title)
         intervals = interval_kind("intervals", "wald" if intervals is None else intervals)
         positions = self._shown() if names is None else self._positions(names)
         family = len(self.params) if names is None else len(positions)
@@ -360,7 +360,7 @@ class MomentResults(NamedResults):
         layout = Layout(intervals, options.get("calibration"), adjust, family, title, eform)
         if intervals == "projected":
             return self._summarize(frame, layout, notes, [])
-        last, remarks = self._last_table(positions, alpha)
+        last, remarks = self._last_table(positions, alpha, eform)
         if doubt := self._selection_doubt(positions):
             cure = ' Pass intervals="projected"' + " to the penalized fit" * self._record.refitted
             doubt = f"In the first table, {doubt[0].lower()}{doubt[1:]}" if last else doubt

@@ -4,10 +4,13 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pelmodels as pm
+from pelmodels.reporting import figures
 from tests import toys
 
 
@@ -39,7 +42,7 @@ def test_path(sparse):
     figure = sparse.plot_path()
     drawn = lines(legible(figure))
     assert {"d", "w"} <= drawn.keys() and drawn["chosen level"][0, 0] == sparse.alpha
-    assert_allclose(figure.axes[1].lines[0].get_xydata(), sparse.path[["alpha", "abic"]])
+    assert_allclose(figure.axes[1].lines[0].get_xydata(), sparse.path[["alpha", sparse.criterion]])
 
 
 def test_heat_map(wide):
@@ -73,6 +76,51 @@ def test_forest(sparse):
     assert [label.get_text() for label in ax.get_yticklabels()] == ["d", "w"]
     ends = np.array(ax.collections[0].get_segments())[:, :, 0]
     assert_allclose(ends, sparse.conf_int(method="wilks", names=["d", "w"]))
+
+
+def test_a_projected_forest_has_the_projected_estimates(wide):
+    ax, effects = legible(wide.plot_coefficients(method="projected")), wide.projected("x0")
+    assert ax.lines[1].get_xdata()[0] == pytest.approx(effects.params.item())
+    assert effects.params.item() != pytest.approx(wide.params.x0) and "projected" in ax.get_xlabel()
+
+
+def test_ratios_lie_on_a_logarithmic_axis(data):
+    res = toys.MODELS["glm"](data).fit()
+    ax = legible(res.plot_coefficients(eform=True))
+    assert ax.get_xscale() == "log" and ax.get_xlabel().startswith("Rate ratio")
+    assert ax.lines[0].get_xdata()[0] == 1
+    assert_allclose(ax.lines[1].get_xdata(), np.exp(res.params[1:]))
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert_allclose(ends, np.exp(res.conf_int()[1:]))
+    huge = toys.MODELS["linear"](data.assign(d=data.d / 1e4)).fit()
+    assert np.isfinite(legible(huge.plot_coefficients(eform=True)).get_xlim()).all()
+
+
+def test_a_fit_with_targets_draws_them_by_projection(plain):
+    res = plain.model.fit_regularized(targets="d")
+    for shown in (res, res.projected()):
+        ax = legible(shown.plot_coefficients(eform=True))
+        assert [label.get_text() for label in ax.get_yticklabels()] == ["d"]
+        ends = ax.collections[0].get_segments()[0][:, 0]
+        assert_allclose(np.log(ends), res.projected().conf_int().loc["d"])
+
+
+def test_long_names_and_numbers_stay_apart(data):
+    names = [
+        f"the share of all {k} households that have a loan from a bank" for k in ("rich", "poor")
+    ]
+    names = [f"C(region of residence)[T.north]:{name}" for name in names]
+    exog = data[["d", "w"]].set_axis(names, axis=1)
+    res = pm.LinearModel(data.y * 1e-4, exog).fit_regularized()
+    legend = legible(res.plot_path()).get_legend().get_texts()
+    for first, second, *_ in (legend, legible(res.plot_coefficients()).get_yticklabels()):
+        assert "rich" in first.get_text() and "poor" in second.get_text()
+    legible(res.plot_profile(0))
+
+
+@given(st.lists(st.text("ab", max_size=40), unique=True))
+def test_different_names_get_different_labels(names):
+    assert len(set(figures.distinct(names, 12))) == len(names)
 
 
 def test_weights(iv):
