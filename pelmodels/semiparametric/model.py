@@ -29,15 +29,10 @@ from pelmodels.semiparametric.engine.rates import Construction, Rate
 from pelmodels.semiparametric.engine.record import ProfileFit
 from pelmodels.semiparametric.engine.user import UserProfile
 from pelmodels.semiparametric.profiles.base import Profile
-from pelmodels.semiparametric.results import ProfileResults
+from pelmodels.semiparametric.results import NEEDS_ROWS, ProfileResults
 
 # Differences of values cost the square of the width, so wider models use their derivatives.
 _NARROW = 5
-_NEEDS_ROWS = (
-    "needs each row's part in the likelihood, and profile_loglike gives only their sum. Use a "
-    "built-in model, or refit this one on resamples of the rows or clusters and take the spread "
-    "of the estimates."
-)
 
 R = TypeVar("R", bound=ProfileResults, default=ProfileResults)
 F = TypeVar("F", bound=ProfileFit)
@@ -106,7 +101,7 @@ class ProfileModel(DataModel, Generic[R]):
     ) -> None:
         for name, given in {"weights": weights, "groups": groups}.items():
             if given is not None:
-                raise UnsupportedError(f"{name} {_NEEDS_ROWS}")
+                raise UnsupportedError(f"{name} {NEEDS_ROWS}")
         if endog is None:
             raise InputError("endog must have a row per observation; got None.")
         dataset = gather({"endog": endog, "exog": exog}, missing=missing)
@@ -293,7 +288,7 @@ class ProfileModel(DataModel, Generic[R]):
 
     def _uses_jackknife(self, cov_type: str | None) -> bool:
         if options.cov_type(cov_type) == "jackknife":
-            raise UnsupportedError(f"cov_type='jackknife' {_NEEDS_ROWS}")
+            raise UnsupportedError(f"cov_type='jackknife' {NEEDS_ROWS}")
         return False
 
     def _jackknifed(self, record: F) -> F:

@@ -25,14 +25,19 @@ from pelmodels.semiparametric import migration
 from pelmodels.semiparametric.engine.record import ProfileFit
 from pelmodels.semiparametric.intervals import Method, ProfileIntervals
 
+NEEDS_ROWS = (
+    "needs each row's part in the likelihood, and profile_loglike gives only their sum. Use a "
+    "built-in model, or refit this one on resamples of the rows or clusters and take the spread "
+    "of the estimates."
+)
+
 
 class ProfileResults(ProfileIntervals):
     """The results of `ProfileModel.fit`.
 
-    Standard errors come from the observed profile information at the last iterate, or from
-    the jackknife.
-    Likelihood-ratio tests and intervals measure from the maximum of the profile, also when the
-    fit stopped after k steps.
+    Standard errors come from the observed profile information at the last iterate, or from the
+    jackknife. Likelihood-ratio tests and intervals measure from the maximum of the profile, also
+    when the fit stopped after k steps.
 
     Attributes
     ----------
@@ -99,6 +104,10 @@ class ProfileResults(ProfileIntervals):
             "get_prediction needs the variance of the nuisance estimate, which a profile "
             "likelihood does not give. Use predict() for the values alone."
         )
+
+    def coverage_check(self) -> pd.DataFrame:
+        """Refuse: the jackknife needs each row's part in a user's likelihood."""
+        raise UnsupportedError(f"coverage_check {NEEDS_ROWS}")
 
     def summary_frame(
         self,

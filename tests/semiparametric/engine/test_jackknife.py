@@ -190,6 +190,8 @@ def test_bad_weights_and_groups_are_named():
             build("profile", DATA, **{option: "size"})
     with pytest.raises(pm.UnsupportedError, match="only their sum"):
         build("profile").fit(cov_type="jackknife")
+    with pytest.raises(pm.UnsupportedError, match="only their sum"):
+        build("profile").fit().coverage_check()
 
 
 @pytest.mark.filterwarnings("error::pelmodels.SmallSampleWarning")
