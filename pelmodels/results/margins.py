@@ -139,7 +139,7 @@ def _steps(model: DataModel, exog: Array, request: Request) -> dict[int, list[in
     steps |= {k: [k] for k in np.flatnonzero(binary).tolist()}
     design = model._designs.get("exog")
     for term, own in model._terms.items():
-        if design is None or (coding := design.contrast(term)) is None:
+        if design is None or len(own) < 2 or (coding := design.contrast(term)) is None:
             continue
         levels = coding[1]
         if not (np.isin(levels, [0, 1]).all() and set(levels.sum(axis=1)) == {0, 1}):
@@ -185,9 +185,9 @@ def _repeated_variables(model: DataModel) -> list[str]:
     """Return the variables of a formula that move several columns at once."""
     if (design := model._designs.get("exog")) is None:
         return []
-    uses, variables = Counter(design.plain), set(design.variables)
+    uses, variables, factors = Counter(design.plain), set(design.variables), design.factors
     for term, own in model._terms.items():
-        within = [factor for factor in design.factors if f":{factor.label}:" in f":{term}:"]
+        within = [factor for factor in factors if f":{factor.label}:" in f":{term}:"]
         for name in variables & {name for factor in within for name in factor.variables}:
             uses[name] += len(own) if design.contrast(term) is None else 1
     return sorted(name for name, count in uses.items() if count > 1)
@@ -200,7 +200,7 @@ class MarginalEffects:
     ----------
     names : list of str
     margeff : ndarray
-        With `at="all"` it has a row for each row of the data, and there is no inference.
+        With `at="all"` it has a row for each row that has weight, and there is no inference.
     margeff_options : dict
         "method" and "at".
     """

@@ -130,6 +130,15 @@ def test_a_variable_in_several_columns_warns(terms):
         glm(f"yes ~ noise + {terms}").fit().get_margeff()
 
 
+def test_the_advice_gives_a_variables_whole_effect():
+    res = pm.LinearModel.from_formula("y ~ w + I(w**2)", DATA).fit()
+    now, later = (np.vander(DATA.w + k, 3, increasing=True) for k in (-0.5, 0.5))
+    ends = res.conf_int_function(
+        lambda p: (res.model.predict(p, later) - res.model.predict(p, now)).mean(), method="wald"
+    )
+    assert_allclose(ends, res.t_test([0, 1, 2 * DATA.w.mean()]).conf_int()[0], rtol=1e-6)
+
+
 @pytest.mark.filterwarnings("error::pelmodels.SpecificationWarning")
 def test_refusals(iv):
     res = glm("yes ~ C(level, Sum) + np.exp(w)").fit()
