@@ -1,15 +1,16 @@
 """Three semiparametric fits on public data."""
 
 import numpy as np
-from datasets import load
+from datasets import from_r, load
 
 import pelmodels as pm
 
-# Did germ-free mice get lung tumours sooner? Each mouse was examined once, at its death.
-mice = pm.CurrentStatusModel.from_formula("tumor ~ germfree", load("mice_lung_tumor"), time="time")
-fit = mice.fit()
-print(fit.summary(intervals="wilks"))
-print(fit.predict_survival({"germfree": [0, 1]}, times=[500, 700, 900]))
+# Had diabetes begun by the age at which a woman was examined? Its onset was never seen.
+women = from_r("MASS", "Pima.te").assign(diabetes=lambda d: d.type == "Yes")
+onset = pm.CurrentStatusModel.from_formula("diabetes ~ ped + bmi", women, time="age")
+fit = onset.fit(cov_type="jackknife")
+print(fit.summary(intervals="wilks", eform=True))
+print(fit.predict_survival({"ped": [0.5, 0.5], "bmi": [25, 35]}, times=[25, 35, 45]))
 
 # Herpes and cervical cancer. The accurate test x was run on 115 women and the cheap test w on all
 # 2044. The cheap test errs differently in cases and controls.
