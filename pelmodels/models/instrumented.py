@@ -78,12 +78,14 @@ class InstrumentedModel(RegressionModel[R]):
         super()._check_counts(problem)
 
     def _check_estimates(self, params: Array, context: Context) -> list[str]:
+        doubts = super()._check_estimates(params, context)
         if not (weak := context.identified_by_chance()):
-            return []
+            return doubts
         return [
+            *doubts,
             f"No instrument predicts {listing(self._param_names[k] for k in weak)} better than the "
             "best of so many would by chance. Estimates and intervals then lean toward least "
-            "squares. Choose a few instruments beforehand, and use anderson_rubin_set()."
+            "squares. Choose a few instruments beforehand, and use anderson_rubin_set().",
         ]
 
     @cached_property
