@@ -59,10 +59,10 @@ def selection_notes(
         )
         notes.append(Note(message, InferenceWarning))
     selected = np.count_nonzero(choice.full_theta)
-    if moments.k_params > moments.k_moments and 2 * selected > moments.k_moments:
+    if moments.k_params > moments.k_moments and 2 * selected >= moments.k_moments:
         message = (
             f"With {moments.k_moments} moments for {moments.k_params} parameters, only a solution "
-            f"with at most {moments.k_moments // 2} nonzero ones can be unique, and this has "
+            f"with far fewer nonzero ones than moments can be unique, and this has "
             f"{selected}. Other terms may fit as well. Add moments, or remove parameters."
         )
         notes.append(Note(message, InferenceWarning))

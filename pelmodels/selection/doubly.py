@@ -319,7 +319,7 @@ def fit_doubly(
         check_design(regression, start, np.flatnonzero(tuning.factors == 0))
     validation, masks = _Validation(moments, start, method, tuning), []
     if criterion == "cv":
-        masks = folds.held_out_masks(moments, start, tuning.folds, tuning.rng)
+        masks = folds.held_out_masks(moments, start, tuning)
     parts: list[Fold] = [(mask, None) for mask in masks]
     if masks and regression is not None:
         theta, parts = validation.lasso_pilots(regression, masks)

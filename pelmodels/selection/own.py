@@ -154,7 +154,7 @@ class OwnPath:
     def _scores(self, stepwise: Stepwise, supports: list[tuple[float, Subset]]) -> Array:
         moments, tuning = stepwise.moments, self.tuning
         if tuning.criterion == "cv":
-            masks = folds.held_out_masks(moments, stepwise.pilot, tuning.folds, tuning.rng)
+            masks = folds.held_out_masks(moments, stepwise.pilot, tuning)
             quiet = dataclasses.replace(self, tuning=dataclasses.replace(tuning, runner=Runner()))
             levels = np.array([level for level, _ in supports])
             task = partial(quiet._held_out, moments, stepwise.pilot, levels)

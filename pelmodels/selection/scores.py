@@ -81,7 +81,7 @@ def score_path(
     moments, criterion = plain.reduction.moments, tuning.criterion or "abic"
     terms = [s.objective.penalty for s in solutions if s.objective.penalty is not None]
     if criterion == "cv":
-        masks = folds.held_out_masks(whole, plain.theta, tuning.folds, tuning.rng)
+        masks = folds.held_out_masks(whole, plain.theta, tuning)
         task = partial(
             _held_out_losses,
             moments=moments,
