@@ -48,6 +48,9 @@ def _separating(regression: Regression, theta: Array, support: Array) -> Array:
     counted = regression.weights > 0
     information = design.factor[counted] ** 2 / regression.weights[counted]
     faint = ~(information > _FAINT * max(np.nanmax(information), regression.family.counts * 0.01))
+    if regression.family.counts and np.isinf(regression.family.bounds[1]):
+        # A small count has little information beside large ones, but only a zero can be separated.
+        faint &= regression.response[counted] == 0
     if not faint.any() or faint.all() or not np.isfinite(residual).all():
         return np.full(len(support), faint.any())
     columns = design.base[:, support][counted]
