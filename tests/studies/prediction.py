@@ -1,9 +1,16 @@
-"""Held-out R² on the public gene data, beside scikit-learn's lasso.
+"""Held-out R² on gene data beside scikit-learn's lasso, and deviance on tumours beside glmnet.
 
 python -m tests.studies.prediction
 """
 
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
+import statsmodels.api as sm
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
@@ -25,7 +32,45 @@ def held_out(data):
     return 1 - ((predicted - y) ** 2).mean(axis=1) / y.var()
 
 
+def tumours():
+    """Return `malignant`, and the nine scores as categories."""
+    data = dataset("breast_cancer")
+    return data.astype(dict.fromkeys(data.columns.drop("malignant"), "category"))
+
+
+def binary_model(data):
+    family = sm.families.Binomial()
+    return pm.GeneralizedLinearModel.from_formula("malignant ~ .", data, family=family)
+
+
+def cancer_deviance(part, **options):
+    """Return the mean deviance on a third of the rows, of a fit to the others."""
+    data = tumours()
+    out = np.arange(len(data)) % 3 == part
+    with warnings.catch_warnings():
+        # A level may occur in the held-out rows alone.
+        warnings.simplefilter("ignore", pm.SpecificationWarning)
+        risk = binary_model(data[~out]).fit_regularized(**options).predict(data[out])
+    return -2 * np.log(np.where(data.malignant[out], risk, 1 - risk)).mean()
+
+
+def glmnet_deviances():
+    model = binary_model(tumours())
+    with tempfile.TemporaryDirectory() as folder:
+        path, script = Path(folder) / "data.csv", Path(__file__).with_name("glmnet.R")
+        pd.DataFrame(np.column_stack([model.endog, model.exog[:, 1:]])).to_csv(path, index=False)
+        done = subprocess.run(["Rscript", script, path], capture_output=True, check=True)
+    return np.array(done.stdout.split(), dtype=float)
+
+
 if __name__ == "__main__":
+    header("Fit", "Each third", "Mean deviance")
+    fits = {"cv.glmnet": glmnet_deviances()}
+    for options in ({"criterion": "cv"}, {}, {"penalty_groups": "terms"}):
+        fits[str(options)] = [cancer_deviance(part, **options) for part in range(3)]
+    for label, losses in fits.items():
+        row(label, np.round(losses, 3), f"{np.mean(losses):.3f}")
+    print()
     header("Data", '`criterion="cv"`', "EBIC", "`LassoCV`")
     for name in ("riboflavin", "eyedata"):
         row(name, *(f"{value:.3f}" for value in held_out(dataset(name))))
