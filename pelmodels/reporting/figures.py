@@ -114,7 +114,8 @@ def finish(ax: Any, xlabel: str, ylabel: str, legend: bool = False) -> Any:
             columnspacing=1,
             handlelength=1.5,
         )
-    ax.figure.figure.draw_without_rendering()
+    if (layout := ax.figure.figure.get_layout_engine()) is not None:
+        layout.execute(ax.figure.figure)
     _thin_ticks(ax.xaxis)
     _thin_ticks(ax.yaxis)
     return ax.figure

@@ -10,6 +10,7 @@ from pelmodels._types import Array, Axes, Figure
 from pelmodels.exceptions import UnsupportedError
 from pelmodels.reporting import figures
 from pelmodels.reporting.figures import ACCENT, MAIN, MUTED
+from pelmodels.reporting.summary import criterion_label
 
 # For the largest coefficients of a path; red is kept for the chosen level.
 _COLOURS = (MAIN, "#e69f00", "#009e73", "#56b4e9", "#8e5ea2")
@@ -20,7 +21,7 @@ def path(
     table: pd.DataFrame, sizes: pd.DataFrame, criterion: str, converged: bool, ax: Axes | None
 ) -> Figure:
     """Draw the standardised coefficients in each row of a path, or its two levels as a map."""
-    name = criterion.upper().replace("ABIC", "aBIC")
+    name = criterion_label(criterion)
     if table["moment_alpha"].nunique() > 1:
         usable = table[table["converged"]] if converged else table
         return _heat_map(usable, criterion, name, figures.axes(ax))

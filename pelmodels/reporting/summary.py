@@ -76,6 +76,10 @@ def with_adjustment(frame: pd.DataFrame, adjust: str | None, family: int) -> pd.
     return frame
 
 
+def criterion_label(criterion: str) -> str:
+    return _CRITERIA.get(criterion, criterion.upper())
+
+
 def test_label(test: Test) -> str:
     """Return a specification test's name in a word."""
     return test.name.split()[0].replace("Maximum", "max")
@@ -98,7 +102,7 @@ def _facts(results: MomentTable, intervals: str) -> tuple[Facts, Facts]:
                 ("Moment penalty:", f"{results.moment_penalty.name}, {results.moment_alpha:.4g}")
             )
         if results.criterion and results.path is not None and len(results.path) > 1:
-            left.append(("Chosen by:", _CRITERIA.get(results.criterion, results.criterion.upper())))
+            left.append(("Chosen by:", criterion_label(results.criterion)))
     left += [
         ("Covariance:", results.cov_type),
         ("Intervals:", intervals.title()),

@@ -46,11 +46,11 @@ _SCRIPT_MACRO = (
     r"\providecommand{\pmscript}[3]{\ifdefined\Umathchar#1\else"
     r"\ifcsname u8:\detokenize{#2}\endcsname#1\else#3\fi\fi}"
 )
-# Sets a table in the largest type at which it fits the line, without any package.
+# Sets a table in smaller type until it fits the line, and centres it; it needs no package.
 _FIT_MACRO = (
     r"\providecommand{\pmfit}[1]{\sbox0{#1}"
     r"\def\pmtry##1{\ifdim\wd0>\linewidth\sbox0{##1\setlength{\tabcolsep}{4pt}#1}\fi}"
-    r"\pmtry\small\pmtry\footnotesize\pmtry\scriptsize\pmtry\tiny\makebox[\linewidth]{\usebox0}}"
+    r"\pmtry\small\pmtry\footnotesize\pmtry\scriptsize\makebox[\linewidth]{\usebox0}}"
 )
 # Outside a notebook, a browser would run the numbers together.
 _STYLE = """<style>

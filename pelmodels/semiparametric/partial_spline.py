@@ -13,6 +13,7 @@ from pelmodels.exceptions import IdentificationError, InputError
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
 from pelmodels.reporting import plots
+from pelmodels.reporting.summary import criterion_label
 from pelmodels.reporting.tables import format_number
 from pelmodels.results.base import wrapped
 from pelmodels.results.prediction import Prediction
@@ -87,7 +88,7 @@ class PartialSplineResults(SmoothResults):
 
     @cached_property
     def _band_spline(self) -> FittedSpline:
-        longest = equivalent_length(*self.model._used("smooth"), _LEAST_BAND_DF)
+        longest = equivalent_length(self.model._used("smooth")[0], _LEAST_BAND_DF)
         if self.model.smoothing is None and self._curve.length > longest:
             return self._with_errors(self.model._profile_at(longest))
         if (errors := self._record.errors) is None:
@@ -176,7 +177,7 @@ class SparseSplineResults(PartialSplineResults):
         return [
             ("Penalty:", self._record.penalty),
             ("Level alpha:", format_number(self.alpha)),
-            ("Chosen by:", self.criterion.upper() if len(self.path) > 1 else "-"),
+            ("Chosen by:", criterion_label(self.criterion) if len(self.path) > 1 else "-"),
             ("Selected:", f"{len(self._support)} of {len(self.params)}"),
         ]
 

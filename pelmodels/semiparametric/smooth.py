@@ -195,7 +195,7 @@ class SmoothResults(BuiltinResults):
         model = self.model
         if not model._absorbs_intercept(vars(model)):
             return np.empty(0)
-        return at_means * np.average(*model._used("exog"), axis=0, weights=model._sample.weights)
+        return at_means * model._sample.weights @ model._used("exog")[0] / model.nobs
 
     def _points(self, points: ArrayLike | None) -> Array:
         if points is None:
