@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pelmodels as pm
+from pelmodels.inference import wilks
 from tests import oracle, toys
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
@@ -55,10 +56,36 @@ def test_outside_the_hull_the_statistic_is_infinite():
     assert model.fit(adjusted=True).lr_test("y = 12").statistic == pytest.approx(adjusted, abs=1e-6)
 
 
+def few_clusters(seed, shared=0.5, width=5):
+    rng, groups = np.random.default_rng(seed), np.repeat(np.arange(12), 25)
+    exog = sm.add_constant(rng.normal(size=(300, width - 1)))
+    exog[:, 1:] += shared * rng.normal(size=(12, width - 1))[groups]
+    y = exog.sum(axis=1) + 0.6 * rng.normal(size=12)[groups] + rng.normal(size=300)
+    return pm.LinearModel(y, exog, groups=groups).fit()
+
+
+def test_an_end_with_a_second_minimum_is_found_by_its_probes(monkeypatch):
+    res = few_clusters(11)
+    ends = res.conf_int(0.01, "wilks", ["x1"])[0]
+    assert res.lr_test((np.eye(5)[1], ends[1])).pvalue == pytest.approx(0.01, rel=1e-4)
+    monkeypatch.setattr(wilks, "_SOFTENED", np.inf)
+    assert res.conf_int(0.01, "wilks", ["x1"])[0, 1] < ends[1] - 0.5 * res.bse[1]
+
+
+def test_plain_ends_in_small_samples_need_no_restarts(monkeypatch):
+    res = few_clusters(0, shared=0, width=3)
+    with monkeypatch.context() as patch:
+        patch.delattr(wilks.Profile, "minimum")
+        ends = res.conf_int(method="wilks")
+    for end in ends[1]:
+        assert res.lr_test((np.eye(3)[1], end)).statistic == pytest.approx(CUTOFF, abs=1e-5)
+
+
 def test_weak_instruments_give_an_unbounded_interval():
     res = pm.IVModel.from_formula("y ~ w + [d ~ a]", DATA).fit()
     assert res.first_stage().robust_f["d"] < 2
-    assert np.isinf(res.conf_int(method="wilks", names=["d"])).all(axis=None)
+    with pytest.warns(pm.InferenceWarning, match="weak"):
+        assert np.isinf(res.conf_int(method="wilks", names=["d"])).all(axis=None)
 
 
 @pytest.mark.parametrize("method", ["wilks", "projected"])
