@@ -118,7 +118,7 @@ class Shares:
         The number of units that will be added.
     """
 
-    def __init__(self, basis: Array, count: int, symmetric: bool = True) -> None:
+    def __init__(self, basis: Array, count: int) -> None:
         self.basis, width = basis, basis.shape[1]
         self.axes = (basis / np.maximum(np.linalg.norm(basis, axis=1), 1e-300)[:, None]).T
         # The last entry is for the leverage in all parameters together.

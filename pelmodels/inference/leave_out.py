@@ -100,7 +100,7 @@ class Equations:
         return times(batch.left, self.sensitivity.T), times(batch.right, self.root)
 
     def _factoring(self, point: Point, partition: Partition, free: Array) -> Factoring:
-        return lambda batch, loadings: loadings
+        return lambda batch, loadings: _balanced(*loadings) if batch.left.shape[1] > 1 else loadings
 
     def steps(self, partition: Partition, shares: Shares | None) -> Steps:
         """Leave out each unit, and add its share in the parameters to `shares`."""
@@ -216,8 +216,9 @@ class StackedEquations(Equations):
         tilts = [partition.totals(part) / partition.totals(self.weights) for part in self.slopes]
 
         def factors(batch: Batch, loadings: tuple[Array, Array]) -> tuple[Array, Array]:
-            units, right, terms = batch.units, loadings[1], batch.left.shape[1]
-            left = np.concatenate([tilt[units, None, None] * batch.left for tilt in tilts], axis=2)
+            (left, right), units = _balanced(batch.left, loadings[1]), batch.units
+            left = np.concatenate([tilt[units, None, None] * left for tilt in tilts], axis=2)
+            terms = left.shape[1]
             duals = slice(width, width + left.shape[2])
             paired = np.zeros((len(left), 2 * terms, len(self.inverse)))
             paired[:, :terms, :width], paired[:, terms:, duals] = right, left
@@ -237,6 +238,12 @@ def active_point(fit: Selected) -> Point:
     active = np.arange(fit.moments.k_moments)[fit.state.dual.active]
     whole = len(active) == fit.moments.k_moments
     return fit.point if whole else fit.moments.combine(active).at(fit.theta)
+
+
+def _balanced(left: Array, right: Array) -> tuple[Array, Array]:
+    """Return the same products with right factors of length one, so that no unit of θ is left."""
+    lengths = np.sqrt(np.einsum("utk,utk->ut", right, right))[..., None]
+    return left * lengths, right / np.where(lengths > 0, lengths, 1)
 
 
 def _roots(members: sparse.csr_array, units: Index, rows: Array, scales: Array) -> Array:
