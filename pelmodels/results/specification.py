@@ -106,12 +106,13 @@ def overid_test(
 
 
 def _size_doubt(method: str, fit: Selected) -> str:
-    if likelihood_ratio_size(fit) <= _WARNED_SIZE:
+    # CUE's statistic is J, which few rows do not inflate.
+    if not fit.method.divergence.needs_hull or likelihood_ratio_size(fit) <= _WARNED_SIZE:
         return ""
     return (
         f"The {_NAMES[method]} test of over-identification cannot be trusted: with "
         f"{fit.moments.k_moments} moments like these on {fit.moments.size:.0f} independent units, "
-        'it rejects too many true models. Use overid_test(calibration="jackknife").'
+        'it may reject far too many true models. Use overid_test(calibration="jackknife").'
     )
 
 
