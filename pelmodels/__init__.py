@@ -37,6 +37,7 @@ from pelmodels.reporting.tables import Summary
 from pelmodels.results.dynamic import DynamicPanelResults
 from pelmodels.results.hypothesis import HypothesisTest
 from pelmodels.results.instruments import IVResults
+from pelmodels.results.margins import MarginalEffects
 from pelmodels.results.moment import MomentResults
 from pelmodels.results.prediction import Prediction
 from pelmodels.results.projected_results import ProjectedResults
@@ -91,6 +92,7 @@ __all__ = [
     "LinearModel",
     "LoadError",
     "LongitudinalModel",
+    "MarginalEffects",
     "MeanModel",
     "MomentModel",
     "MomentResults",

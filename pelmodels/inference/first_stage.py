@@ -11,6 +11,7 @@ from pelmodels._types import Array
 from pelmodels.divergences import DIVERGENCES
 from pelmodels.inference.calibration import ChiSquare
 from pelmodels.inference.covariance import covariance_root
+from pelmodels.inference.coverage import joint_coverage
 from pelmodels.inference.jackknife import jackknife
 from pelmodels.inference.selected import Selected
 from pelmodels.moments.base import Moments
@@ -70,8 +71,8 @@ class FirstStage:
         mixture[others], mixture[k] = -shares / sizes, 1
         return mixture
 
-    def wald(self, mixture: Array) -> tuple[float, ChiSquare]:
-        """Return the robust statistic of the excluded instruments, and its law."""
+    def _regression(self, mixture: Array) -> tuple[Selected, Array]:
+        """Return the regression of a mixture, and the contrasts of the excluded instruments."""
         response, width = self.variables @ mixture, self.instruments.shape[1]
         unit, everything = float(response.std()) or 1.0, np.arange(width)
         moments = self.wrap(
@@ -82,7 +83,11 @@ class FirstStage:
         method = Method(DIVERGENCES["cue"])
         objective, theta = method.objective(moments), iterated_gmm(moments, np.zeros(width), 1e-10)
         fit = Selected(moments, method, objective, objective.evaluate(theta))
-        excluded, law = np.eye(width)[self.controls :], ChiSquare(self.df)
+        return fit, np.eye(width)[self.controls :]
+
+    def wald(self, mixture: Array) -> tuple[float, ChiSquare]:
+        """Return the robust statistic of the excluded instruments, and its law."""
+        (fit, excluded), law = self._regression(mixture), ChiSquare(self.df)
         if self.small_sample:
             found = jackknife(fit, excluded)
             root = found.root
@@ -92,4 +97,10 @@ class FirstStage:
             return math.nan, law
         if self.small_sample:
             law = found.freedom.law(np.eye(self.df))
-        return float((np.linalg.lstsq(root, excluded @ theta, rcond=None)[0] ** 2).sum()), law
+        return float((np.linalg.lstsq(root, excluded @ fit.theta)[0] ** 2).sum()), law
+
+    def coverage(self, mixture: Array) -> float:
+        """Return how often an asymptotic 5% test of the excluded instruments may accept a truth."""
+        fit, excluded = self._regression(mixture)
+        root, found = excluded @ covariance_root(fit, "efficient"), jackknife(fit, excluded)
+        return joint_coverage(root, found.root, found.freedom.law(np.eye(self.df)))

@@ -20,6 +20,7 @@ from pelmodels.moments.problem import standardised
 from pelmodels.moments.values import Values
 from pelmodels.reporting.tables import Facts, Titled, format_number
 from pelmodels.results.hypothesis import HypothesisTest
+from pelmodels.results.level import _WARNED
 from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.regression import RegressionResults
 from pelmodels.results.subspace import warn_of
@@ -185,7 +186,8 @@ class IVResults(RegressionResults):
             np.column_stack([model._swept_response, model._swept_exog[:, self._endogenous]])
         )
 
-    def _require_few_instruments(self) -> None:
+    def _check_anderson_rubin(self) -> None:
+        """Refuse a fit that has no such test, and warn if the sample is too small for it."""
         refusal = (
             "The Anderson-Rubin test needs an endogenous regressor, and far fewer instruments "
             'than rows. With many, use method="projected" in lr_test or conf_int.'
@@ -193,6 +195,16 @@ class IVResults(RegressionResults):
         self._context.likelihood(refusal)
         if self._endogenous.size == 0:
             raise UnsupportedError(refusal)
+        if self._context.moments.traits.linear and self.cov_type != "jackknife":
+            with self._numerics():
+                stage = self._reduced_form()
+                share = stage.coverage(stage.given(0, 1 + np.arange(len(self._endogenous))))
+            if share < _WARNED:
+                count, kind = self._units
+                self._warn_of_size(
+                    f"With {count} {kind} like these, the Anderson-Rubin test may reject "
+                    f'{1 - share:.0%} of true values at 5%. Fit with cov_type="jackknife".'
+                )
 
     def _anderson_rubin(self) -> tuple[Profile, Array, Array, int]:
         """Return the plain profile, the endogenous coefficients as `rows @ θ + shift`, and df."""
@@ -243,7 +255,7 @@ class IVResults(RegressionResults):
         -------
         HypothesisTest
         """
-        self._require_few_instruments()
+        self._check_anderson_rubin()
         names = [self._names[k] for k in self._endogenous]
         values = checks.parameter_vector(
             "value", [value] * len(names) if np.isscalar(value) else value, names
@@ -286,7 +298,7 @@ class IVResults(RegressionResults):
                 f"The set is found for one endogenous regressor; got {len(self._endogenous)}. Test "
                 "points with anderson_rubin_test."
             )
-        self._require_few_instruments()
+        self._check_anderson_rubin()
         alpha = checks.significance(alpha)
         with self._numerics():
             if self._regression_form:

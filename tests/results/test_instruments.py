@@ -97,3 +97,11 @@ def test_a_set_in_pieces():
 def test_a_set_in_one_piece_is_the_interval(name):
     res = toys.MODELS[name](toys.frame(200)).fit()
     assert_allclose(res.conf_set("w"), res.conf_int(method="wilks", names="w"), rtol=1e-6)
+
+
+def test_an_asymptotic_anderson_rubin_test_warns_in_a_small_sample():
+    small, large = (toys.MODELS["iv"](toys.frame(nobs)) for nobs in (25, 500))
+    with pytest.warns(pm.SmallSampleWarning, match="Anderson-Rubin test may reject"):
+        small.fit().anderson_rubin_set()
+    for res in (small.fit(cov_type="jackknife"), large.fit()):
+        assert res.anderson_rubin_test(2).pvalue > 0.05

@@ -76,7 +76,9 @@ def weak_replicate(rng, n, concentration):
 
 
 def weak(study):
-    header("n", "concentration", "Wald", "Wilks", "Anderson–Rubin", "with the jackknife", "warned")
+    header(
+        "n", "concentration", "Wald", "Wilks", "Anderson–Rubin", "with the jackknife", "called weak"
+    )
     for cell in [(100, 3), (100, 15), (1000, 3), (1000, 100)]:
         row(*cell, *map(percent, study.run(weak_replicate, *cell).T))
 
