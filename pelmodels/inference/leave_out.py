@@ -205,7 +205,11 @@ class StackedEquations(Equations):
         return sum(map(np.matmul, self.slopes, self._own_gradients)) @ self.inverse
 
     def _factoring(self, point: Point, partition: Partition, free: Array) -> Factoring:
-        width, rows = len(self.root), partition
+        width, rows, summed = len(self.root), partition, partition.codes is not None
+        # Rows that are summed have tilts of their own. With their mean, a cluster's own dummy would
+        # be nearly determined without it, and its huge step would leak into the other parameters.
+        tilted = [jacobians(point, part, partition) for part in self.slopes if summed]
+        tilts = [part / self.weights for part in self.slopes if not summed]
         if (smoothed := windows(self.moments)) is not None and partition.codes is not None:
             # A window belongs to the block of its middle row.
             margin = (len(partition.codes) - smoothed.nobs) // 2
@@ -213,12 +217,12 @@ class StackedEquations(Equations):
             point = smoothed.around(point)
         squares, members = self._squares(point), rows.matrix(self.second)
         members.resize(len(free), len(self.second))
-        tilts = [partition.totals(part) / partition.totals(self.weights) for part in self.slopes]
 
         def factors(batch: Batch, loadings: tuple[Array, Array]) -> tuple[Array, Array]:
-            (left, right), units = _balanced(batch.left, loadings[1]), batch.units
-            left = np.concatenate([tilt[units, None, None] * left for tilt in tilts], axis=2)
-            terms = left.shape[1]
+            units, terms = batch.units, batch.left.shape[1]
+            lefts = [next(batches).left for batches in tilted]
+            lefts += [tilt[units, None, None] * batch.left for tilt in tilts]
+            left, right = _balanced(np.concatenate(lefts, axis=2), loadings[1])
             duals = slice(width, width + left.shape[2])
             paired = np.zeros((len(left), 2 * terms, len(self.inverse)))
             paired[:, :terms, :width], paired[:, terms:, duals] = right, left
