@@ -15,7 +15,7 @@ levels = [0.1, 0.25, 0.5, 0.75, 0.9]
 figure, ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
 for label, formula in formulas.items():
     fits = {str(q): pm.QuantileModel.from_formula(formula, data, quantile=q).fit() for q in levels}
-    print(label, pm.compare(fits, names=["p401k"]), sep="\n")
+    print(label, pm.compare(fits, names=["p401k"], intervals="wald"), sep="\n")
     ax.plot(levels, [res.params["p401k"] for res in fits.values()], "o-", label=label)
     ends = np.array([res.conf_int().loc["p401k"] for res in fits.values()])
     ax.fill_between(levels, *ends.T, alpha=0.2)
