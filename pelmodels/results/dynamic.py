@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NoReturn
 
-from pelmodels.exceptions import UnsupportedError
+from pelmodels.exceptions import UnsupportedError, listing
 from pelmodels.inference.calibration import ChiSquare
 from pelmodels.inference.covariance import influence
 from pelmodels.inference.units import partitions
@@ -19,6 +19,9 @@ __all__ = ["DynamicPanelResults"]
 
 # The summary remarks on correlation of the second order below this p-value.
 _CORRELATED = 0.05
+# With instruments, the jackknife's degrees of freedom are about a first stage's F. Below this
+# many, the summary calls them weak.
+_WEAK = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,8 +82,8 @@ class DynamicPanelResults(RegressionResults):
     def get_margeff(self, *arguments: object, **options: object) -> NoReturn:
         """Refuse: a coefficient is the effect within its period, and the lags then carry it on."""
         raise UnsupportedError(
-            "The coefficients are the effects within a period. For the effect in the long run, "
-            "pass b / (1 - a) as a function to function_region(), where a sums the response's lags."
+            "The coefficients are the effects within a period. For one in the long run, such as "
+            "b / (1 - a) where a is the lag's coefficient, use conf_int_function()."
         )
 
     def _serial_tests(self) -> dict[int, HypothesisTest]:
@@ -101,6 +104,11 @@ class DynamicPanelResults(RegressionResults):
             notes.append(
                 "The errors seem serially correlated, which would make the instruments invalid. "
                 "The model may lack a lag of the response, or time effects."
+            )
+        if weak := [self._names[k] for k in self.model._layout.instrumented if self._df[k] < _WEAK]:
+            notes.append(
+                f"The instruments say little about {listing(weak)}, or few subjects carry them. "
+                "Prefer likelihood-ratio intervals, which may be far from symmetric."
             )
         return notes
 

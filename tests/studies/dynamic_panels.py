@@ -4,20 +4,23 @@ import numpy as np
 import pandas as pd
 
 import pelmodels as pm
-from tests.studies.harness import covers, header, main, percent, row
+from tests.studies.harness import ar1, covers, header, main, percent, row
 
 BURN_IN = 50
+LAG = "lag(y, 1)"
+SLOPES = (0.5, 0.3, 0.2)
 
 
-def panel(rng, subjects=100, periods=7, rho=0.5, feedback=None):
+def panel(rng, subjects=100, periods=7, rho=0.5, feedback=None, controls=0):
     """y = ρ lag(y) + effect + e in its steady state, with standard normal effects and errors.
 
     With `feedback`, y also has a persistent x with a coefficient of 1, which moves with the effect
     and by that much with the error. The errors are then skewed, their spread differs by subject,
-    periods have effects, and a tenth of the rows are missing.
+    periods have effects, and a tenth of the rows are missing. The `controls` are exogenous, and
+    correlated with each other and the effect; the first have the coefficients `SLOPES`.
     """
     effect, (y, x) = rng.normal(size=subjects), np.zeros((2, subjects, BURN_IN + periods))
-    errors = rng.normal(size=y.shape)
+    errors, w = rng.normal(size=y.shape), np.zeros((*y.shape, controls))
     if feedback is not None:
         errors = (rng.chisquare(8, y.shape) - 8) / 4 * rng.uniform(0.5, 1.5, (subjects, 1))
     for t in range(1, y.shape[1]):
@@ -26,17 +29,16 @@ def panel(rng, subjects=100, periods=7, rho=0.5, feedback=None):
             shock = feedback * errors[:, t] + rng.normal(size=subjects)
             x[:, t] = 0.5 * x[:, t - 1] + 0.25 * effect + shock
             y[:, t] += x[:, t] + np.sin(t)
-    subject, period = np.indices((subjects, periods)).reshape(2, -1)
-    columns = {"y": y[:, BURN_IN:].ravel(), "x": x[:, BURN_IN:].ravel()}
-    data = pd.DataFrame({"id": subject, "t": period, **columns})
-    data = data if feedback is None else data[rng.random(len(data)) > 0.1]
-    return data.assign(
-        **{"lag(y, 1)": data.y.shift().where((data.t.diff() == 1) & (data.id.diff() == 0))}
-    )
-
-
-def model_of(data, formula="y ~ lag(y, 1)", **options):
-    return pm.DynamicPanelModel.from_formula(formula, data, groups="id", time="t", **options)
+        if controls:
+            w[:, t] = 0.5 * w[:, t - 1] + 0.25 * effect[:, None] + ar1(rng, subjects, controls, 0.5)
+            y[:, t] += w[:, t, : len(SLOPES)] @ SLOPES
+    columns = {"y": y, LAG: np.roll(y, 1, axis=1), "x": x}
+    columns |= {f"w{k}": w[..., k] for k in range(controls)}
+    data = pd.DataFrame({name: own[:, BURN_IN:].ravel() for name, own in columns.items()})
+    data["id"], data["t"] = np.indices((subjects, periods)).reshape(2, -1)
+    data = data if feedback is None else data[rng.random(len(data)) > 0.1].copy()
+    data[LAG] = data[LAG].where((data.t.diff() == 1) & (data.id.diff() == 0))
+    return data
 
 
 def gmm(model):
@@ -58,17 +60,15 @@ def gmm(model):
 
 def replication(rng, subjects, periods, rho, system, feedback, penalized):
     data, options = panel(rng, subjects, periods, rho, feedback), {"system": system}
-    exog = data[["x", "lag(y, 1)"]] if feedback else data[["lag(y, 1)"]]
+    exog = data[[LAG, "x"] if feedback else [LAG]].assign(const=1)
     if feedback:
         options |= {"endogenous": "x", "time_effects": True, "max_lag": None if penalized else 3}
-    model = pm.DynamicPanelModel(data.y, exog.assign(const=1), data.id, data.t, **options)
-    res, name = model.fit_regularized() if penalized else model.fit(), "lag(y, 1)"
-    k = model.exog_names.index(name)
-    ratio = res.lr_test(f"{name} = {rho}", method="projected" if res.moment_alpha else "wilks")
+    model = pm.DynamicPanelModel(data.y, exog, data.id, data.t, **options)
+    res = model.fit_regularized() if penalized else model.fit()
+    ratio = res.lr_test(f"{LAG} = {rho}", method="projected" if res.moment_alpha else "wilks")
     return [
-        res.params[name] - rho,
-        *(own[k] - rho for own in gmm(model)[:2]),
-        covers(res.conf_int().loc[[name]], rho)[0],
+        *(own[0] - rho for own in (res.params.to_numpy(), *gmm(model)[:2])),
+        covers(res.conf_int(), rho)[0],
         ratio.pvalue > 0.05,
         res.overid_test().pvalue < 0.05,
         res.serial_test().pvalue < 0.05,
@@ -81,16 +81,15 @@ def replication(rng, subjects, periods, rho, system, feedback, penalized):
 
 def _table(study, designs, penalized):
     header(
-        *("Design", "Moments", "Median bias", "of two-step GMM", "Root MSE"),
-        *("of one-step, two-step GMM", "Wald covers", "Likelihood ratio covers"),
-        *("Specification test", "Serial test", "Rival minima", "Failed"),
+        *("Design", "Moments", "Median bias", "Root MSE", "GMM's median bias", "GMM's root MSE"),
+        *("Wald covers", "LR covers", "Specification test", "Serial test", "Rivals", "Failed"),
     )
     for name, cell in designs.items():
         found = study.run(replication, *cell, penalized)
         bias, error = np.median(found[:, :3], axis=0), np.sqrt((found[:, :3] ** 2).mean(axis=0))
         moments = f"{found[:, -1].mean():.3g} of " * penalized + f"{found[:, -2].mean():.3g}"
-        figures = [f"{bias[0]:.3f}", f"{bias[2]:.3f}", f"{error[0]:.3f}"]
-        figures.append(f"{error[1]:.3f}, {error[2]:.3f}")
+        figures = [f"{bias[0]:.3f}", f"{error[0]:.3f}"]
+        figures += [f"{own[1]:.3f}, {own[2]:.3f}" for own in (bias, error)]
         row(name, moments, *figures, *map(percent, found[:, 3:8].T), int(found[:, 8].sum()))
 
 
@@ -115,5 +114,22 @@ def many_periods(study):
     _table(study, designs, penalized=True)
 
 
+def selection(rng, subjects, periods, count, system):
+    data = panel(rng, subjects, periods, controls=count)
+    exog = data.filter(regex="lag|w").assign(const=1)
+    res = pm.DynamicPanelModel(data.y, exog, data.id, data.t, system=system).fit_regularized()
+    kept = res.params.filter(like="w").to_numpy() != 0
+    covered = covers(res.projected([LAG, "w0", "w2"]).conf_int(), [0.5, SLOPES[0], SLOPES[2]])
+    return [kept[: len(SLOPES)].sum(), kept[len(SLOPES) :].sum(), *covered]
+
+
+def controls(study):
+    header("N, T, controls", "True kept", "False kept", "ρ covered", "0.5 covered", "0.2 covered")
+    for cell in [(200, 7, 20, False), (200, 7, 20, True), (100, 20, 20, False)]:
+        found = study.run(selection, *cell)
+        name = ", ".join(map(str, cell[:3])) + ", system" * cell[3]
+        row(name, *(f"{own:.2f}" for own in found[:, :2].mean(0)), *map(percent, found[:, 2:].T))
+
+
 if __name__ == "__main__":
-    main({few_periods: 500, many_periods: 500})
+    main({few_periods: 500, many_periods: 500, controls: 200})
