@@ -238,3 +238,20 @@ def test_three_treated_clusters_carry_five_leads_and_lags(name, effects):
         refits = [np.linalg.lstsq(design[rest], data.y[rest])[0][place] for rest in rests]
         expected = np.linalg.norm(refits - res.params["x"]) * np.sqrt(29 / 30)
         assert res.bse["x"] == pytest.approx(expected)
+
+
+def test_small_counts_beside_large_ones_are_not_separated():
+    small = DATA.firm.str[1:].astype(int) < 10
+    data = DATA.assign(count=DATA["count"] * np.where(small, 1, 1e9), n0=DATA.n0 * small)
+    res = MODELS["poisson"](" + n0 | firm", data).fit()
+    rest = data[small].assign(known=res.params["x"] * data.x)
+    peer = smf.glm("count ~ n0 + firm", rest, family=POISSON, offset=rest.known).fit()
+    assert res.params["n0"] == pytest.approx(peer.params["n0"], abs=1e-6)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_selection_that_drops_the_clusters_dummies_says_to_absorb_them(name):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        MODELS[name](" + C(firm)", groups="firm").fit_regularized()
+    assert any('absorb them instead: "y ~ x | firm"' in str(w.message) for w in caught)

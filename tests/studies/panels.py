@@ -95,6 +95,18 @@ def two_way_effects(rng):
     return pm.LinearModel(SLOPE * x + u, x, groups=groups, absorb=groups)
 
 
+def gravity(rng):
+    """Poisson trade among 15 countries in 4 years, three-way effects, clustered by pair"""
+    exporter, importer, year = np.nonzero(np.dstack([1 - np.eye(15)] * 4))
+    pair = 15 * exporter + importer
+    agreement = 1.0 * (year >= rng.integers(8, size=225)[pair])
+    sizes = rng.normal(size=15)[exporter] + rng.normal(size=15)[importer]
+    y = np.exp(SLOPE * agreement + sizes + 0.5 * rng.normal(size=225)[pair])
+    absorb = np.column_stack([pair, 4 * exporter + year, 4 * importer + year])
+    y *= rng.gamma(4, 1 / 4, len(y))
+    return pm.GeneralizedLinearModel(y, agreement, Poisson(), absorb=absorb, groups=pair)
+
+
 def _weighted(rng, power):
     x, u, weights = *rng.normal(size=(2, 300)), rng.lognormal(0, 1.5, 300)
     exog = np.column_stack([x, np.ones(300)])
@@ -133,6 +145,7 @@ DESIGNS = {
         sampling_weights,
         precision_weights,
         populations,
+        gravity,
     )
 }
 
@@ -153,5 +166,29 @@ def coverage(study):
         row(design.__doc__, percent(default), percent(wilks), ours, percent(efficient), theirs)
 
 
+def selected(rng, counts):
+    """60 firms in 5 years; 30 controls, of which three move both the target and the response."""
+    absorb, firm, year = _crossed(rng, 60, 5)
+    effect = 0.5 * rng.normal(size=60)[firm] + 0.1 * year
+    controls = ar1(rng, 300, 30, 0.5) + effect[:, None]
+    confounding = controls[:, :3] @ [0.3, 0.2, 0.1]
+    x = 2 * confounding + 0.7 * ar1(rng, 60, 5, 0.5).ravel()
+    index, u = SLOPE * x - confounding + effect, ar1(rng, 60, 5, 0.5).ravel()
+    y = rng.poisson(np.exp(1 + index + 0.3 * u)) if counts else index + u
+    model = pm.GeneralizedLinearModel(
+        y, np.column_stack([x, controls]), Poisson() if counts else None, absorb=absorb, groups=firm
+    )
+    res = model.fit_regularized(targets=[0])
+    ends = np.array([res.projected().conf_int()[0], res.conf_int()[0]])
+    return *covers(ends, SLOPE), np.diff(ends[0])[0]
+
+
+def selection(study):
+    header("Model", "Projected", "Median length", "Wald, ignoring selection")
+    for name, counts in (("Least squares", False), ("Poisson", True)):
+        projected, wald, length = study.run(selected, counts).T
+        row(name, percent(projected), f"{np.nanmedian(length):.2f}", percent(wald))
+
+
 if __name__ == "__main__":
-    main({coverage: 1000})
+    main({coverage: 1000, selection: 500})
