@@ -255,3 +255,11 @@ def test_selection_that_drops_the_clusters_dummies_says_to_absorb_them(name):
         warnings.simplefilter("always")
         MODELS[name](" + C(firm)", groups="firm").fit_regularized()
     assert any('absorb them instead: "y ~ x | firm"' in str(w.message) for w in caught)
+
+
+def test_spare_instruments_beside_a_dummy_for_each_cluster():
+    res, expected = (
+        pm.IVModel.from_formula(f"q ~ x + [d ~ z1 + z2] {effects}", BALANCED, groups="firm").fit()
+        for effects in ("+ C(firm)", "| firm")
+    )
+    assert_allclose(res.bse[["x", "d"]], expected.bse, rtol=0.15)
