@@ -14,6 +14,7 @@ from pelmodels.selection.lasso import LassoPath
 from pelmodels.selection.surrogate import surrogate
 from pelmodels.solvers.linalg import cholesky, firm_cholesky, independent_columns, solve
 from pelmodels.solvers.quasi_likelihood import refit
+from pelmodels.solvers.separation import breakdown
 from pelmodels.solvers.settings import FEW_MOMENTS
 
 # The lasso's level in units of σ√(log p / n): low enough to take in small coefficients.
@@ -103,10 +104,11 @@ class Nuisance:
         named: Array | None = None,
     ) -> None:
         regression, width = surrogate(moments, theta), len(theta)
+        self._regression = regression
         linearized = regression.dispersion is not None
         self.count = moments.size if linearized else regression.count
         self.rows = moments.size if linearized else len(regression.response)
-        if fits_all(moments, moments.size if named is None else max(moments.size, self.rows)):
+        if fits_all(moments, max(moments.size, 0 if named is None else self.rows)):
             factors = np.zeros(width)
         self.directions = common_factors(regression.working(theta)[0], factors > 0, self.count)
         dispersion = regression.dispersion
@@ -166,6 +168,12 @@ class Nuisance:
         # Many named effects share the room of two.
         relaxed[self._tied(named, evidence, min(room, 2 * room // max(len(named), 1)))] = 0
         return relaxed
+
+    def separates(self, targets: Array, theta: Array | None = None) -> bool:
+        """Whether a target runs off to infinity, at θ or at this fit."""
+        support = np.union1d(self.free, targets) if self._regression.family else self.free[:0]
+        found = breakdown(self._regression, self.theta if theta is None else theta, support)
+        return found is not None and not set(found.culprits).isdisjoint(targets.tolist())
 
     def neighbours(self, targets: Array) -> Array:
         """Return the penalized parameters whose columns are plainly tied to a target's.

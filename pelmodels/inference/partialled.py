@@ -68,15 +68,13 @@ class Partialled:
         return a - (a @ self.slopes) @ self.sensitivity
 
     def _target_moments(self) -> Array:
-        moments, everything = self.moments, np.union1d(self.exact, self.targets)
+        everything = np.union1d(self.exact, self.targets)
         if self.jacobian.owners is not None:
             own = self.jacobian.owners[self.targets]
             if (own >= 0).all():
                 return self._own(self.targets)
             instruments = np.setdiff1d(self._own(everything), self.jacobian.owners)
             return np.union1d(own[own >= 0], instruments)
-        if len(everything) == moments.k_params and moments.k_moments <= FEW_MOMENTS * moments.size:
-            return np.arange(moments.k_moments)
         return np.setdiff1d(self._own(everything), self._own(self.exact))
 
     def rows(self, units: Array, tau: float, seconds: float) -> list[Row] | Failure:

@@ -26,10 +26,8 @@ _ALPHA = 0.05
 # A summary projects unasked up to this many multiplications, which take a few seconds. Each row
 # costs about this many passes over the data, and its program as much as a large pass.
 _SUMMARY_WORK, _PASSES, _PROGRAM_WORK = 4e9, 30, 4e7
-# The chance that a summary of a sound selection reports a disagreement.
-_FALSE_ALARM = 0.01
-# Two estimates of like precision still differ by about this share of a standard error.
-_LEAST_DIFFERENCE = 0.6
+# The levels, for a whole table, at which its two estimates of a term disagree.
+_MUCH, _CHANCE = 0.01, 0.05
 _TITLE = "Projected inference, which allows for selection"
 
 
@@ -202,16 +200,17 @@ class NamedResults(IntervalResults):
         return [(_TITLE, coefficient_rows(frame))], [*notes, *record.notes]
 
     def _disagreeing(self, effects: ProjectedResults, positions: Array) -> list[str]:
-        """Return the selected terms that lie outside their projected intervals, and not by chance.
+        """Return the selected terms whose two estimates differ by much, and not by chance.
 
-        If the selection is right its estimate is the more precise, so the difference has the
-        variance of Hausman's test.
+        Much is by the printed error. If the selection is right its estimate is the more precise, so
+        chance gives the difference the variance of Hausman's test.
         """
         compared = np.isin(positions, self._support) & (positions != self.model._const_idx)
-        gaps, errors, df = np.abs(self.params[positions] - effects.params), effects.bse, effects._df
-        spread = np.fmax(errors**2 - self.bse[positions] ** 2, (_LEAST_DIFFERENCE * errors) ** 2)
-        chance = t_cutoff(_FALSE_ALARM / max(compared.sum(), 1), df) * np.sqrt(spread)
-        far = compared & (gaps > np.maximum(chance, t_cutoff(_ALPHA, df) * errors))
+        count, errors = max(compared.sum(), 1), self.bse[positions]
+        spread = np.sqrt(np.fmax(effects.bse**2 - errors**2, 0))
+        much = t_cutoff(_MUCH / count, effects._df) * errors
+        chance = t_cutoff(_CHANCE / count, effects._df) * spread
+        far = compared & (np.abs(self.params[positions] - effects.params) > np.fmax(much, chance))
         return [self._names[k] for k in positions[far]]
 
     def _lasting_record(self) -> MomentFit:

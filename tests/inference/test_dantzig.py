@@ -2,10 +2,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import optimize
 
 import pelmodels as pm
 from pelmodels.inference import dantzig
+from pelmodels.moments.index import IndexMoments
 from tests.studies.harness import exchangeable
 
 
@@ -25,17 +28,39 @@ def dense(matrix, target, tau, exact=()):
     return optimize.linprog(np.ones(both.shape[1]), np.vstack([both, -both]), bounds)
 
 
-@pytest.mark.parametrize("sliced", [False, True])
+@pytest.mark.parametrize("form", ["dense", "factored", "sliced"])
 @pytest.mark.parametrize("exact", [[], [3, 9]])
-@pytest.mark.parametrize("seed", range(3))
-def test_optimum_is_that_of_dense_linprog(seed, exact, sliced, monkeypatch):
-    monkeypatch.setattr(dantzig, "_DENSE", 0 if sliced else 10**6)
+@pytest.mark.parametrize("seed", range(2))
+def test_optimum_is_that_of_dense_linprog(seed, exact, form, monkeypatch):
+    monkeypatch.setattr(dantzig, "_DENSE", 10**6 * (form == "dense"))
+    monkeypatch.setattr(dantzig, "_FACTORED", 10**6 * (form == "factored"))
     standard, matrix = jacobian(60, 90, seed)
     target = np.eye(90)[seed]
     row = dantzig.solve_row(standard, target, 0.27, np.array(exact, dtype=int))
     assert row.optimal
     assert row.tau == pytest.approx(0.27)
     assert np.abs(row.a).sum() == pytest.approx(dense(matrix, target, 0.27, exact).fun, rel=1e-6)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.sampled_from([1e-4, 0.05, 0.3]), st.integers(0, 4))
+def test_ties_and_copies_do_not_move_the_optimum_at_a_given_tau(seed, tau, count):
+    """Binary columns, some of them twice, make the program degenerate or infeasible."""
+    rng = np.random.default_rng(seed)
+    x = 1.0 * (rng.random((rng.choice([8, 40]), 25)) < 0.4)
+    x[0] = 1
+    x[:, 20:] = x[:, rng.integers(20, size=5)]
+    moments = IndexMoments(x[:, 0], x, x, 1.0)
+    root, target = np.sqrt((x**2).mean(axis=0)), np.eye(25)[0]
+    standard, exact = (
+        dantzig.StandardJacobian(moments.at(0 * root), root, root),
+        np.arange(count) + 1,
+    )
+    row = dantzig.solve_row(standard, target, tau, exact, strict=True)
+    if (peer := dense(standard.matrix, target, tau, exact)).success:
+        assert row.tau == tau and np.abs(row.a).sum() == pytest.approx(peer.fun, rel=1e-5)
+    else:
+        assert row == dantzig.INSEPARABLE or row.tau > tau
 
 
 def test_an_infeasible_tau_is_raised():

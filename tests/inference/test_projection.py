@@ -81,6 +81,14 @@ def test_a_nearly_collinear_column_gets_a_long_interval():
     )
 
 
+def test_spare_moments_beside_collinear_controls_give_bounded_intervals():
+    data = toys.frame(400).assign(age=lambda f: 40 + 8 * f.a)
+    formula = "y ~ w + age + I(age**2) + I(age**3) + [d ~ z1 + z2]"
+    res = pm.IVModel.from_formula(formula, data).fit()
+    ends = res.conf_int(method="projected")
+    assert (ends[1] - ends[0]).div(3.92 * res.bse).between(0.9, 1.6).all()
+
+
 def test_irrelevant_instruments_do_not_enter_the_projection():
     rng = np.random.default_rng(0)
     z, w, (u, v) = rng.normal(size=(100, 150)), rng.normal(size=(100, 4)), rng.normal(size=(2, 100))

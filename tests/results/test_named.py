@@ -181,7 +181,7 @@ class TestLastTable:
 
     def test_it_warns_of_a_dropped_confounder_and_the_advice_helps(self):
         model = pm.LinearModel.from_formula("y ~ .", confounded(n=300))
-        options = {"penalty_weights": {"x0": 8}}
+        options = {"alpha": [0.4, 0.5]}
         fit = model.fit_regularized(**options)
         assert "x0" not in fit.selected and fit.conf_int().loc["d", 0] > 0.5
         with pytest.warns(pm.InferenceWarning, match=r"estimates of d are far.*targets="):
@@ -201,6 +201,43 @@ class TestLastTable:
         fit = toys.MODELS["linear"](toys.frame()).fit_regularized()
         assert LAST not in str(fit.summary()) and "projected()" in str(fit.summary())
         assert [*fit.projected().params.index] == fit.selected
+
+
+def test_with_spare_moments_a_target_is_that_of_the_whole_fit():
+    model = toys.MODELS["iv"](toys.frame())
+    whole = model.fit(cov_type="jackknife")
+    effects = model.fit_regularized(targets="d").projected(["Intercept", "d"])
+    assert_allclose(effects.params, whole.params[effects.params.index], rtol=1e-5)
+    assert_allclose(effects.cov_params(), whole.cov_params(column=["Intercept", "d"]), atol=1e-3)
+    assert_allclose(effects.bse, whole.bse[effects.params.index], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"weights": "size"}, {"absorb": "subject"}, {"groups": ["subject", "day"]}],
+    ids=["weights", "effects", "two-way"],
+)
+def test_with_few_controls_dependent_rows_get_the_whole_fits_jackknife(options):
+    data = toys.frame().assign(size=lambda f: 1 + f.visit, day=np.arange(200) % 13)
+    model = pm.LinearModel.from_formula("y ~ d + w + noise", data, **options)
+    whole, effects = model.fit(), model.fit_regularized(targets="d").projected()
+    found = effects.params["d"], effects.bse["d"]
+    assert_allclose(found, [whole.params["d"], whole.bse["d"]], rtol=1e-4)
+
+
+def test_a_term_that_separates_has_no_interval_and_the_others_do():
+    data = toys.frame(400).assign(first=lambda f: 1 * (f.visit == 0))
+    data["event"] = 1 * ((2 * data.w + data.noise > 0) | (data.visit == 0))
+    family = sm.families.Binomial()
+    model = pm.GeneralizedLinearModel.from_formula("event ~ w + first", data, family=family)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = model.fit_regularized()
+    with pytest.warns(pm.InferenceWarning, match="leaves first no finite estimate"):
+        effects = fit.projected(["w", "first"])
+    rest = smf.glm("event ~ w", data[data.visit > 0], family=family).fit()
+    assert effects.params["w"] == pytest.approx(rest.params["w"], rel=1e-4)
+    assert effects.conf_int().loc["first"].isna().all()
 
 
 def test_a_poisson_effect_is_not_shrunk_with_the_others():

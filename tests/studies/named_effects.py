@@ -1,5 +1,6 @@
 """The interval for one named effect among many controls, beside double selection."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.linear_model import Lasso
 
 import pelmodels as pm
 from tests.reference import dataset
-from tests.studies.harness import ar1, header, main, percent, row
+from tests.studies.harness import ar1, covers, header, main, percent, row
 
 EFFECT = 0.5
 
@@ -20,10 +21,11 @@ def rigorous_support(y, x):
     (n, p), y, x = x.shape, y - y.mean(), x - x.mean(axis=0)
     level = 1.1 * stats.norm.isf(0.1 / np.log(n) / (2 * p)) / np.sqrt(n)
     support = np.sort(np.argsort(-np.abs(y @ x) / np.linalg.norm(x, axis=0))[:5])
+    lasso, squares = Lasso(level, fit_intercept=False, warm_start=True), x**2
     for _ in range(15):
         residual = y - x[:, support] @ np.linalg.lstsq(x[:, support], y, rcond=None)[0]
-        loadings = np.sqrt(residual**2 @ x**2 / n)
-        found = np.flatnonzero(Lasso(level, fit_intercept=False).fit(x / loadings, y).coef_)
+        loadings = np.sqrt(residual**2 @ squares / n)
+        found = np.flatnonzero(lasso.fit(x / loadings, y).coef_)
         if np.array_equal(found, support):
             break
         support = found
@@ -102,6 +104,32 @@ def beside_double_selection(study):
         row(design, *cells, f"{ours / theirs:.2f}")
 
 
+def sound(rng, n, p, rho):
+    """Three clear terms, which selection finds."""
+    x = ar1(rng, n, p, rho)
+    return x[:, [0, 4, 8]] @ [2, -1.5, 1.5] + rng.normal(size=n), x[:, 0], x[:, 1:]
+
+
+def unnamed(rng, truth, *cell):
+    y, d, x = (confounded if truth == EFFECT else sound)(rng, *cell)
+    res = pm.LinearModel(y, np.column_stack([d, np.ones(len(y)), x])).fit_regularized()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res.summary(names=np.union1d(0, np.flatnonzero(res.params)))
+    ends = np.vstack([res.conf_int(names=[0]), res.projected([0]).conf_int()])
+    return *covers(ends, truth), any("are far from" in str(w.message) for w in caught)
+
+
+def last_table(study):
+    header("Design", "First table, %", "Last table, %", "Warned, %")
+    for name, cell in {
+        "Coefficients 1/j², AR(1) at 0.5": (EFFECT, 0.5, 2),
+        "Three clear terms; 100 × 200 at 0.5": (2, 100, 200, 0.5),
+        "Three clear terms; 200 × 20 at 0.9": (2, 200, 20, 0.9),
+    }.items():
+        row(name, *map(percent, study.run(unnamed, *cell).T))
+
+
 def controls(rng, n, p, *clusterings):
     """Return controls, their index, and noise. Half the variance of each is shared in clusters."""
     draws = ar1(rng, n, p + 8, 0.5)
@@ -174,8 +202,8 @@ def instrumented(rng, p, count, doubtful=False):
     return named(model, doubtful=[*instruments.columns[1:count]] if doubtful else None)
 
 
-def generalized(rng, family):
-    x, index, (_, v, _) = controls(rng, 300, 150)
+def generalized(rng, family, p=150):
+    x, index, (_, v, _) = controls(rng, 300, p)
     d, family = (index + v) / np.sqrt(2), getattr(sm.families, family)()
     means = family.fitted(EFFECT * d + 0.4 * index)
     y = rng.poisson(means) if isinstance(family, sm.families.Poisson) else rng.binomial(1, means)
@@ -188,8 +216,8 @@ def repeated(rng):
     return named(pm.LongitudinalModel(y, exog, groups=subjects, basis="exchangeable"))
 
 
-def quantile(rng, level):
-    return named(pm.QuantileModel(*linear(rng, 300, 130), quantile=level))
+def quantile(rng, level, p=130):
+    return named(pm.QuantileModel(*linear(rng, 300, p), quantile=level))
 
 
 def dynamic(rng):
@@ -234,4 +262,4 @@ def settings(study):
 
 
 if __name__ == "__main__":
-    main({beside_double_selection: 500, settings: 500})
+    main({beside_double_selection: 500, last_table: 500, settings: 500})
