@@ -1,5 +1,6 @@
 """Conditionally normal and conditionally exponential models, with a kernel estimate."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -14,6 +15,7 @@ from pelmodels.reporting.tables import format_number
 from pelmodels.results.prediction import Prediction
 from pelmodels.semiparametric.builtin import labelled
 from pelmodels.semiparametric.engine.rates import kernel_nuisance_rate
+from pelmodels.semiparametric.engine.record import ProfileFit
 from pelmodels.semiparametric.profiles.base import whiten
 from pelmodels.semiparametric.profiles.kernel import (
     FEWEST_ROWS,
@@ -22,6 +24,7 @@ from pelmodels.semiparametric.profiles.kernel import (
     LogMeanCurve,
     NormalProfile,
 )
+from pelmodels.semiparametric.profiles.partial_spline import SplineProfile
 from pelmodels.semiparametric.profiles.smoother import silverman
 from pelmodels.semiparametric.smooth import FittedSpline, SmoothModel, SmoothResults
 
@@ -50,8 +53,8 @@ class KernelResults(SmoothResults):
     ) -> Prediction:
         """Return predicted means with standard errors; the arguments are those of `predict`.
 
-        For the exponential family they include the variance of the kernel estimate, but not
-        its bias.
+        For the exponential family they include the variance of the kernel estimate. Only with the
+        jackknife do they allow for its bias, which is large where η is steep at an end of the data.
         """
         if self.model.family == "normal":
             return self._linear_prediction(exog, transform)
@@ -66,11 +69,27 @@ class KernelResults(SmoothResults):
                 root, df = errors.root(slopes, points)
                 # The residuals of a few isolated rows show nothing of their variance.
                 variance = np.maximum((root**2).sum(axis=1), own * (own > 1 / FEWEST_ROWS))
+                variance += (level - self._twin_curve.index(matrix, points)) ** 2
             return Prediction(level, np.sqrt(variance), index, np.exp, np.exp, df=df)
 
     @cached_property
+    def _twin(self) -> SplineProfile:
+        return self.model._profile.spline_twin(self._record.point)
+
+    @cached_property
+    def _twin_curve(self) -> Any:
+        return self._record.kept_twin or self._twin.curve(np.zeros(len(self.params)))
+
+    def _lasting_record(self) -> ProfileFit:
+        record = super()._lasting_record()
+        if record.errors is None or self.model.family == "normal":
+            return record
+        with numerics():
+            return replace(record, kept_twin=self._twin_curve)
+
+    @cached_property
     def _band_spline(self) -> FittedSpline:
-        return self._with_errors(self.model._profile.spline_twin(self._record.point))
+        return self._with_errors(self._twin)
 
     def _band_ends(self, centre: Array, error: Array, df: Array, alpha: float) -> Array:
         # η is the log of a mean of few skewed values, which is nearly gamma and often too low.

@@ -178,8 +178,7 @@ class SmoothResults(BuiltinResults):
                 spline = self._band_spline
                 if checks.flag("simultaneous", simultaneous):
                     alpha = spline.pointwise_level(row, alpha)
-                centre = spline.curve(at) - row @ spline.curve.mixture[1:]
-                ends = self._band_ends(centre, *spline.spread(row, at), alpha)
+                ends = self._band_ends(spline.curve.index(row, at), *spline.spread(row, at), alpha)
         if np.isnan(ends[:, np.isfinite(estimate)]).any():
             warn(
                 "The smooth function has no band: its level depends on a coefficient that has no "

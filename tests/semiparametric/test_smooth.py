@@ -47,6 +47,16 @@ def test_a_kernel_band_holds_the_curve_where_the_estimate_is_biased(kind):
     assert (band.lower < truth).all() and (truth < band.upper).all()
 
 
+def test_jackknife_predictions_allow_for_the_bias_of_a_kernel():
+    rng, z = np.random.default_rng(0), np.linspace(0, 1, 4000)
+    model = pm.KernelModel(rng.exponential(np.exp(6 * z)), rng.normal(size=4000), smooth=z)
+    plain, robust = (
+        model.fit(cov_type=kind).get_prediction([[0.0]], smooth=0).conf_int()[0, 0]
+        for kind in ("efficient", "jackknife")
+    )
+    assert robust < 1 < plain
+
+
 def test_a_band_allows_for_a_bend_that_the_fit_took_for_a_line():
     z, x = np.linspace(0, 1, 400), np.resize([0, 1, 1, 0, -1], 400)
     res = pm.PartialSplineModel(x + np.resize([1, -1], 400), x, smooth=z).fit()

@@ -10,6 +10,8 @@ from tests.studies.harness import covers, header, main, mean, percent, row
 
 # The effect of a treatment, which clusters share, and of a regressor that moves with z.
 TRUTH = np.array([0.5, -0.5])
+# An end of the data, the curve's peak, and its steepest point.
+POINTS = np.array([0.01, 0.25, 0.5])
 
 
 def curve(z):
@@ -142,6 +144,23 @@ def check(study):
         row(*cell, *(f"{100 * column.mean():.1f}" for column in study.run(one_check, *cell).T))
 
 
+def one_prediction(rng):
+    exog, z, _, _ = rows(rng, "independent")
+    cls, endog, exog, options, _ = kernel_exponential(rng, exog, z, None)
+    model, new = cls(endog, exog, **options), np.column_stack([0 * POINTS, POINTS])
+    fits = model.fit(), model.fit(cov_type="jackknife")
+    truth = np.exp(new @ TRUTH + curve(POINTS))
+    return [covers(fit.get_prediction(new, smooth=POINTS).conf_int(), truth) for fit in fits]
+
+
+def kernel_bias(study):
+    header("Covariance", *(f"z = {z}" for z in POINTS))
+    for name, shares in zip(
+        ("efficient", "jackknife"), study.run(one_prediction).mean(axis=0), strict=True
+    ):
+        row(name, *(f"{100 * share:.1f}" for share in shares))
+
+
 def one_bend(rng):
     exog, z = rng.normal(size=(400, 1)), rng.uniform(size=400)
     res = pm.PartialSplineModel(exog[:, 0] + bend(z) + rng.normal(size=400), exog, smooth=z).fit()
@@ -176,4 +195,4 @@ def selection(study):
 
 
 if __name__ == "__main__":
-    main({coverage: 500, check: 500, weak_curve: 500, selection: 200})
+    main({coverage: 500, check: 500, kernel_bias: 500, weak_curve: 500, selection: 200})

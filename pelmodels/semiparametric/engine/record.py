@@ -30,6 +30,8 @@ class ProfileFit(Estimates, kind="profile_fit"):
     n_groups: tuple[int, ...] = ()
     # What `coverage_check` compares with, once the data are gone.
     kept_counterpart: Estimates | None = None
+    # The same for the spline that shows a kernel's bias.
+    kept_twin: Curve | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

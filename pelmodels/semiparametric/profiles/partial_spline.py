@@ -58,6 +58,10 @@ class SplineCurve(Curve, kind="spline_curve"):
     def __call__(self, points: Array) -> Array:
         return self.splines(points) @ self.mixture
 
+    def index(self, exog: Array, points: Array) -> Array:
+        """Return x′θ + η(z), at the θ that goes with this curve."""
+        return self(points) - exog @ self.mixture[1:]
+
 
 class Trial(NamedTuple):
     """The fit at one length. `values` and `slopes` are the splines of y and of each regressor."""

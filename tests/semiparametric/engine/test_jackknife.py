@@ -114,7 +114,8 @@ def test_it_is_near_really_leaving_out_each_cluster(kind):
     if kind == "exponential":
         new = DATA.iloc[:4]
         moves = np.log([other.predict(new) / res.predict(new) for other in others])
-        errors = res.get_prediction(new).se / res.predict(new)
+        bias = np.log(res.predict(new)) - res._twin_curve.index(res.model.exog[:4], new.t.values)
+        errors = np.sqrt((res.get_prediction(new).se / res.predict(new)) ** 2 - bias**2)
         assert_allclose(errors, np.sqrt(11 / 12 * (moves**2).sum(axis=0)), rtol=0.2)
 
 
