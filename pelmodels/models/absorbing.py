@@ -31,11 +31,11 @@ _ROUNDING = 1e-14
 _SWEEP_ERROR = 1e-11
 
 
-def _count_dummies(nonzero: Array, clusters: Array, among: Array) -> int:
-    """Count the columns, among some, that mark the several rows of one cluster."""
+def _cluster_dummies(nonzero: Array, clusters: Array) -> list[int]:
+    """Return the columns that mark the several rows of one cluster."""
     first, totals = clusters[nonzero.argmax(axis=0)], nonzero.sum(axis=0)
-    likely = np.flatnonzero(among & (totals > 1) & (totals == np.bincount(clusters)[first]))
-    return sum(bool(nonzero[clusters == first[k], k].all()) for k in likely)
+    likely = np.flatnonzero((totals > 1) & (totals == np.bincount(clusters)[first]))
+    return [int(k) for k in likely if nonzero[clusters == first[k], k].all()]
 
 
 class AbsorbingModel(RegressionModel[R]):
@@ -136,8 +136,8 @@ class AbsorbingModel(RegressionModel[R]):
         if context.penalty is None:
             return doubts
         for way, name in zip(clusters, self._dataset.names.get("groups", ()), strict=True):
-            dropped = _count_dummies(self.exog[self._rows.counted] != 0, way.codes, params == 0)
-            if 2 * dropped >= len(way.labels):
+            dummies = _cluster_dummies(self.exog[self._rows.counted] != 0, way.codes)
+            if 2 * len(dummies) >= len(way.labels) and (dropped := (params[dummies] == 0).sum()):
                 doubts.append(
                     f"Selection dropped the dummies of {dropped} clusters of {name}, since one "
                     "cluster alone is no evidence for its own. The other estimates then ignore "
