@@ -261,24 +261,32 @@ class Equations:
             yield Instrument(f"{change}{period} [level]", *self.in_levels(rows, values), 0, True)
 
     def pooled(self, variable: Variable, regressors: int) -> Iterator[Instrument]:
-        """Yield a few combinations of the instruments of `lags` that hold most of what they say.
+        """Yield a few instruments that hold most of what those of `lags` say.
 
         Forward deviations are serially uncorrelated, so their best instrument is a forecast of the
-        regressors. The nearest lags give that, with the mean of the rest for the subject's effect.
+        regressors: the nearest lags, less the mean of the deeper ones for the subject's effect.
         """
         (name, first, history), deepest = variable, self._deepest(variable)
-        beyond = min(first + regressors + _SPARE_LAGS, deepest + 1)
-        for lag in range(first, beyond):
-            entries = self.in_deviations(self.lagged(history, lag, self.ends))
-            yield Instrument(f"lag({name}, {lag})[pooled]", *entries, lag, True)
-        if beyond <= deepest:
+        seen, last = ~np.isnan(history), min(first + regressors + _SPARE_LAGS, deepest)
+        history = history - np.nansum(history) / max(seen.sum(), 1)
+        sums = np.cumsum([np.nan_to_num(history), seen], axis=2)
+
+        def mean_from(lag: int) -> Array:
             total, count = (
-                np.nan_to_num(self.lagged(sums, beyond, self.ends))
-                - np.nan_to_num(self.lagged(sums, deepest + 1, self.ends))
-                for sums in np.cumsum([np.nan_to_num(history), ~np.isnan(history)], axis=2)
+                np.nan_to_num(self.lagged(own, lag, self.ends))
+                - np.nan_to_num(self.lagged(own, deepest + 1, self.ends))
+                for own in sums
             )
-            entries = self.in_deviations(total / np.maximum(count, 1))
-            yield Instrument(f"lag({name}, {beyond}+)[pooled]", *entries, beyond, True)
+            return total / np.where(count > 0, count, np.nan)
+
+        for lag in range(first, last + 1):
+            if lag < last:
+                label, values = str(lag), self.lagged(history, lag, self.ends) - mean_from(lag + 1)
+            else:
+                label, values = f"{lag}{'+' * (lag < deepest)}", mean_from(lag)
+            yield Instrument(
+                f"lag({name}, {label})[pooled]", *self.in_deviations(values), lag, True
+            )
 
     def serial(self, residuals: Array, order: int) -> Instrument:
         """Return the differenced residuals of some periods before, as an instrument."""
@@ -291,7 +299,7 @@ class Equations:
 def with_pooled(single: Sequence[Instrument], pooled: Sequence[Instrument]) -> list[Instrument]:
     """Put each pooled instrument in the place of the earliest single one at its lag.
 
-    In a balanced panel that changes the basis of the moments, and not their span.
+    In a balanced panel with time effects, that changes their basis and not their span.
     """
     places = {own.lag: k for k, own in reversed([*enumerate(single)]) if own.rows.size}
     pooled = [own for own in pooled if own.lag in places]

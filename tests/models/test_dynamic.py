@@ -309,10 +309,20 @@ class TestSelection:
         assert len(res.selected_moments) < 15
         lower, upper = res.projected([LAG]).conf_int().iloc[0]
         assert 0.3 < lower < 0.5 < upper < 0.7
-        # Pooling has changed the basis of the moments, and not their span.
-        wide = build("y ~ lag(y, 1)", panel(np.random.default_rng(0), 60, 9), system=system)
-        single, pooled = moments(wide), moments(wide.fit_regularized().model)
+
+    @pytest.mark.parametrize("system", [False, True])
+    def test_pooling_keeps_the_span_of_the_moments(self, system):
+        data = panel(np.random.default_rng(0), 80, 9)
+        model = build("y ~ lag(y, 1)", data, system=system, time_effects=True)
+        single, pooled = moments(model), moments(model.fit_regularized().model)
+        assert single.shape == pooled.shape
         assert np.linalg.matrix_rank(np.hstack([single, pooled])) == single.shape[1]
+
+    def test_the_pooled_fit_is_free_of_the_origin(self):
+        fits = [
+            build("y ~ lag(y, 1)", LONG.assign(y=LONG.y + c)).fit_regularized() for c in (0, 99)
+        ]
+        assert_same(*fits)
 
     def test_level_moments_are_found_false_away_from_the_steady_state(self):
         data = panel(np.random.default_rng(3), 3000, 5)
