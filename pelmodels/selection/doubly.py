@@ -45,10 +45,9 @@ _PILOT_LEVELS = 36
 _SPARE_TERMS = 3
 # The share of the mean squared residual that a rare level's moment is taken to have at least.
 _LEAST_SPREAD = 1 / 16
-# In standard errors. A held-out loss is far noisier than this.
-_FOLD_TOL = 0.05
-# Around a lasso few moments are active, so the profile is flat and a full step goes astray.
-_FOLD_DAMPING = 0.03
+# How a fold is solved around its lasso. The tolerance, in standard errors, is far below the noise
+# of a held-out loss. Few moments are active, so the profile is flat and a full step goes astray.
+_FOLD_TOL, _FOLD_DAMPING = 0.05, 0.03
 
 # An objective with its level on λ, and the levels on θ to try in it.
 Line = tuple[Objective, Array]
@@ -80,6 +79,11 @@ def _separated(moments: Moments, theta: Array, support: Array) -> bool:
     if regression is None or regression.family is None:
         return False
     return breakdown(regression, refit(regression, support, theta), support) is not None
+
+
+def _shrinks(tuning: Tuning, lasso: bool) -> bool:
+    """Whether the grid begins with lines that keep the shrinkage of the pilot."""
+    return lasso and tuning.anchor is None and tuning.moment_levels is None
 
 
 def _lines(
@@ -126,7 +130,7 @@ def _lines(
     support, unit = support_of(theta, term), rate(moments.k_moments)
     if tuning.anchor is False:
         return lines(None, _LEVELS, _UNANCHORED_LEVELS * unit)
-    if not lasso or tuning.anchor or tuning.moment_levels is not None:
+    if not _shrinks(tuning, lasso):
         return lines(support, _LEVELS, _MOMENT_LEVELS * unit)
     plain = unit_term(None)
     pulls = plain.groups.pulls(point.values.mean(moments.weights))
@@ -140,13 +144,15 @@ def _lines(
 
 
 def _search(
-    lines: list[Line], theta: Array, method: Method, tuning: Tuning
+    lines: list[Line], theta: Array, method: Method, tuning: Tuning, rough: int = 0
 ) -> dict[tuple[int, int], Solution]:
-    """In each line, start at the pilot and raise the level on θ."""
+    """In each line, start at the pilot and raise the level on θ. The first few may be `rough`."""
     solutions, automatic = {}, tuning.levels is None
     with tuning.runner.bar(sum(len(levels) for _, levels in lines), "levels") as advance:
         for j, (objective, levels) in enumerate(lines):
             state, control = _feasible_start(objective, theta, method), method.control
+            if j < rough:
+                control = dataclasses.replace(control, tol=_FOLD_TOL, damping=_FOLD_DAMPING)
             for k, level in enumerate(levels):
                 solution = minimize(objective.at_level(level), state, control)
                 advance(1)
@@ -231,12 +237,9 @@ class _Validation:
         if theta is None:
             training, theta = _pilot_search(self.tuning).run(training, self.start)
         quiet = dataclasses.replace(self.tuning, runner=Runner())
-        control = dataclasses.replace(
-            self.method.control, tol=_FOLD_TOL, damping=_FOLD_DAMPING * lasso
-        )
-        method = dataclasses.replace(self.method, control=control)
-        lines = _lines(training, theta, method, quiet, lasso, anchors)
-        found = _search(lines, theta, method, quiet)
+        lines = _lines(training, theta, self.method, quiet, lasso, anchors)
+        rough = len(_SHRINKING_LEVELS) if _shrinks(quiet, lasso) else 0
+        found = _search(lines, theta, self.method, quiet, rough)
         weights, held_out = self.moments.weights * mask, self._regression(mask) if lasso else None
 
         def loss(fitted: Array) -> float:
@@ -339,7 +342,11 @@ def fit_doubly(
         task = partial(validation.losses, moment_units(moments.at(theta)), anchors)
         losses = tuning.runner.map(task, parts, "folds")
         scores = [sum(fold.get(place, math.inf) for fold in losses) for place in found]
-    if lasso:
+    if masks and regression is not None:
+        # A fit that misses its own rows by more than the folds miss new ones is not like theirs.
+        scores = np.maximum(
+            scores, [regression.deviance(s.state.theta) for s in solutions]
+        ).tolist()
         solutions = [_unless_separated(s, regression, anchored_only=True) for s in solutions]
     steps = [step_of(s, s.state.theta, score) for s, score in zip(solutions, scores, strict=True)]
     solution = solutions[choose(steps) if tuning.anchor is False else _choose(steps, criterion)]

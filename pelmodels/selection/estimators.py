@@ -26,7 +26,7 @@ from pelmodels.solvers.settings import Estimate, Method
 # excess passes this share: there its squared error passes a relaxed lasso's.
 _REGRESSION_EXCESS = 0.07
 # Elsewhere they can add much, and stay until aBIC would keep about this many false terms.
-MOST_FALSE_TERMS = 0.8
+MOST_FALSE_TERMS = 1.0
 
 # "given" leaves it to the levels on λ.
 MomentSet = Literal["auto", "all", "own", "given"]

@@ -33,9 +33,9 @@ def held_out(data):
 
 
 def tumours():
-    """Return `malignant`, and the nine scores as categories."""
+    """Return `malignant`, and 80 dummies for the levels of nine scores."""
     data = dataset("breast_cancer")
-    return data.astype(dict.fromkeys(data.columns.drop("malignant"), "category"))
+    return pd.get_dummies(data, columns=data.columns.drop("malignant"), drop_first=True, dtype=int)
 
 
 def binary_model(data):
@@ -43,14 +43,21 @@ def binary_model(data):
     return pm.GeneralizedLinearModel.from_formula("malignant ~ .", data, family=family)
 
 
-def cancer_deviance(part, **options):
+def scores(model):
+    """Return the score of each parameter, as its group."""
+    return [name.rpartition("_")[0] for name in model.exog_names]
+
+
+def cancer_deviance(part, grouped=False, **options):
     """Return the mean deviance on a third of the rows, of a fit to the others."""
     data = tumours()
     out = np.arange(len(data)) % 3 == part
     with warnings.catch_warnings():
         # A level may occur in the held-out rows alone.
         warnings.simplefilter("ignore", pm.SpecificationWarning)
-        risk = binary_model(data[~out]).fit_regularized(**options).predict(data[out])
+        model = binary_model(data[~out])
+        res = model.fit_regularized(penalty_groups=scores(model) if grouped else None, **options)
+    risk = res.predict(data[out])
     return -2 * np.log(np.where(data.malignant[out], risk, 1 - risk)).mean()
 
 
@@ -66,7 +73,7 @@ def glmnet_deviances():
 if __name__ == "__main__":
     header("Fit", "Each third", "Mean deviance")
     fits = {"cv.glmnet": glmnet_deviances()}
-    for options in ({"criterion": "cv"}, {}, {"penalty_groups": "terms"}):
+    for options in ({"criterion": "cv"}, {}, {"grouped": True}):
         fits[str(options)] = [cancer_deviance(part, **options) for part in range(3)]
     for label, losses in fits.items():
         row(label, np.round(losses, 3), f"{np.mean(losses):.3f}")
