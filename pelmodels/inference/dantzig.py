@@ -3,17 +3,14 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pelmodels._types import Array
-from pelmodels.moments.base import JacobianTerms, Point
+from pelmodels.inference.jacobians import Jacobian, Operator
 from pelmodels.solvers.simplex import Vertex, simplex
 
-# A Jacobian with at most this many cells is formed once, and so are factors with at most that many.
-# Anything larger is read in slices.
-_DENSE, _FACTORED = 300_000, 2_000_000
 # τ is itself a variable, at this price above the value asked for. That raises it where the program
 # is infeasible, or so nearly so that the row would be mostly noise, in the same solve.
 TAU_PRICE = 50.0
@@ -26,6 +23,8 @@ _PRUNED_ROUNDS = 12
 _VIOLATION, _EXACT_GAP = 1e-6, 1e-5
 # A moment undoes a proof of infeasibility if its price passes this share of the multipliers.
 _PROOF = 1e-11
+# The simplex method may lose its way so often; a fresh table usually puts it right.
+_MOST_STOPS = 2
 _ODD = -1
 # A row that responds less than this to its target says nothing of it.
 _LEAST_RESPONSE = 1e-3
@@ -40,118 +39,6 @@ class Failure:
 
 INSEPARABLE = Failure("The moments cannot separate {names} from other parameters")
 OUT_OF_TIME = Failure("The projection for {names} found no solution within time_limit")
-
-
-class Operator(Protocol):
-    """A matrix Γ that is read in blocks and products."""
-
-    def block(self, rows: Array, cols: Array) -> Array: ...
-    def left(self, a: Array) -> Array: ...
-    def right(self, y: Array) -> Array: ...
-
-
-class Jacobian(Operator, Protocol):
-    """Γ, the row that is each column's own, and any form of it that is quicker but less exact."""
-
-    owners: Array | None
-    sketch: Operator | None
-
-
-def _combination(weights: Array, rows: Array) -> Array:
-    used = (weights != 0).nonzero()[0]
-    return weights[used] @ rows[used]
-
-
-class _Factored:
-    """Γ = A B′, of the data's rank. Memory bounds its products, so they are in single precision."""
-
-    def __init__(self, firsts: Array, seconds: Array) -> None:
-        self.firsts, self.seconds = np.ascontiguousarray(firsts), np.ascontiguousarray(seconds)
-        self.singles = [np.asfortranarray(factor, np.float32) for factor in (firsts, seconds)]
-
-    def block(self, rows: Array, cols: Array) -> Array:
-        return self.firsts.take(rows, 0) @ self.seconds.take(cols, 0).T
-
-    def left(self, a: Array) -> Array:
-        return self.singles[1] @ _combination(a, self.firsts).astype(np.float32)
-
-    def right(self, y: Array) -> Array:
-        return self.singles[0] @ _combination(y, self.seconds).astype(np.float32)
-
-
-class StandardJacobian:
-    """Γ with rows over the moments' standard deviations and columns over the parameters' scales.
-
-    Parameters
-    ----------
-    directions : ndarray, optional
-        Directions V in θ. The matrix is then (I − P)Γ, with P the projection on ΓV, so that
-        `complete` turns any row into one that is insensitive to them.
-    """
-
-    def __init__(
-        self, point: Point, spread: Array, scales: Array, directions: Array | None = None
-    ) -> None:
-        self.point, self.spread, self.weights = point, spread, point.moments.weights
-        self.scales = np.where(scales > 0, scales, 1.0)
-        self.shape, self.owners = (len(spread), len(scales)), point.moments.traits.owners
-        self.matrix: Array | None = None
-        self.sketch: Operator | None = None
-        self.removed, self.loadings = np.zeros((self.shape[0], 0)), np.zeros((0, self.shape[1]))
-        if not point.moments.traits.cheap_jacobian or self.shape[0] * self.shape[1] <= _DENSE:
-            self.matrix = point.jacobian(self.weights) / spread[:, None] / self.scales
-        if directions is not None and directions.size:
-            self._deflate(directions)
-        if self.matrix is None and (terms := point.jacobian_terms()) is not None:
-            self.sketch = self._factored(terms)
-
-    def _factored(self, terms: JacobianTerms) -> "_Factored | None":
-        if len(terms.left) * sum(self.shape) > _FACTORED:
-            return None
-        weights = terms.scale * (self.weights if terms.rows is None else self.weights @ terms.rows)
-        firsts = np.hstack([terms.left.T * weights / self.spread[:, None], -self.removed])
-        return _Factored(firsts, np.hstack([terms.right.T / self.scales[:, None], self.loadings.T]))
-
-    def _deflate(self, directions: Array) -> None:
-        removed = np.linalg.qr(np.array([self.right(v * self.scales) for v in directions.T]).T)[0]
-        loadings = np.array([self.left(column) for column in removed.T])
-        # What is left of a parameter's own entry is its new unit, as a partial variance would be.
-        shrink, owners = np.ones(self.shape[1]), self.owners
-        if self.matrix is not None:
-            self.matrix -= removed @ loadings
-            shrink = np.abs(self.matrix).max(axis=0)
-        if owners is not None:
-            explained = np.abs(np.einsum("kf,fk->k", removed[owners], loadings))
-            shrink = np.where(owners >= 0, 1 - explained, 1.0)
-        shrink = np.sqrt(np.clip(shrink, 1e-4, 1))
-        self.removed, self.loadings, self.scales = removed, loadings / shrink, self.scales * shrink
-        if self.matrix is not None:
-            self.matrix /= shrink
-
-    def block(self, rows: Array, cols: Array) -> Array:
-        if self.matrix is not None:
-            return self.matrix.take(rows, 0).take(cols, 1)
-        block = self.point.jacobian(self.weights, rows, cols)
-        block = block / self.spread[rows, None] / self.scales[cols]
-        return block - self.removed[rows] @ self.loadings[:, cols]
-
-    def left(self, a: Array) -> Array:
-        """Return Γ′a."""
-        if self.matrix is not None:
-            return _combination(a, self.matrix)
-        whole = self.point.gradient(a / self.spread, self.weights) / self.scales
-        return whole - (a @ self.removed) @ self.loadings
-
-    def right(self, y: Array) -> Array:
-        """Return Γ y."""
-        if self.matrix is not None:
-            return _combination(y, self.matrix.T)
-        whole = self.point.slope(y / self.scales, self.weights) / self.spread
-        return whole - self.removed @ (self.loadings @ y)
-
-    def complete(self, a: Array) -> Array:
-        """Return the weights of the original moments that a row stands for."""
-        return (a - self.removed @ (a @ self.removed)) / self.spread
 
 
 @dataclass
@@ -202,6 +89,15 @@ class _Signed:
         return len(new[0])
 
 
+class _Trial(NamedTuple):
+    """A row, its gaps and the moments' prices, each with the size from which to take them in."""
+
+    row: Row
+    usable: bool
+    gaps: tuple[Array, float]
+    prices: tuple[Array, float]
+
+
 class _Program:
     """The program on some moments, each with a sign, and on one side of some constraints.
 
@@ -209,13 +105,20 @@ class _Program:
     """
 
     def __init__(
-        self, jacobian: Jacobian, target: Array, tau: float, exact: Array, other: Array | None
+        self,
+        jacobian: Jacobian,
+        target: Array,
+        tau: float,
+        exact: Array,
+        other: Array | None,
+        strict: bool,
     ) -> None:
         self.jacobian, self.quick = jacobian, jacobian.sketch or jacobian
         self.target, self.tau, self.exact, self.other = target, tau, exact, other
         self.equalities = exact if other is None else np.append(exact, _ODD)
         self.loose = np.ones(len(target) + 1)
         self.loose[self.equalities] = 0
+        (self.moments, self.params), self.rank = self._start(strict), 0
 
     def _start(self, strict: bool) -> tuple[_Signed, _Signed]:
         """Begin with the moments that move the target most, and what the first of them moves."""
@@ -233,7 +136,8 @@ class _Program:
         params = (k, -np.sign(target[k])), _both_signs(self.equalities), _leading(moved, 0, _BATCH)
         return _Signed(len(pulls), *moments), _Signed(len(target), *params)
 
-    def _vertex(self, moments: _Signed, params: _Signed, rank: int, deadline: float) -> Vertex:
+    def _vertex(self, deadline: float) -> Vertex:
+        moments, params = self.moments, self.params
         matrix, loose = self.quick.block(moments.places, params.places), self.loose[params.places]
         bounds, rise = self.target[params.places], moments.places == _ODD
         if self.other is not None:
@@ -243,53 +147,63 @@ class _Program:
         matrix *= moments.signs[:, None]
         matrix[rise] = -loose
         bounds = bounds * params.signs + self.tau * loose
-        return simplex(matrix.T, bounds, np.where(rise, TAU_PRICE, 1.0), rank, deadline)
+        return simplex(matrix.T, bounds, np.where(rise, TAU_PRICE, 1.0), self.rank, deadline)
 
-    def solve(self, deadline: float, strict: bool) -> Row | Failure:
-        """Add the constraints that are violated and the moments that would pay, while any are."""
-        target, tau, operator = self.target, self.tau, self.quick
-        (moments, params), rank, best = self._start(strict), 0, None
-        rounds = stops = 0
+    def _measured(self, vertex: Vertex, operator: Operator) -> _Trial:
+        """Hold a vertex against every constraint and moment."""
+        width = len(self.moments.places)
+        a, rise = self.moments.total(vertex.primal[:width])
+        y, odd = self.params.total(-vertex.dual[width:])
+        slopes, prices = operator.left(a), operator.right(y)
+        if self.other is not None:
+            prices = prices + odd * self.other
+        gaps, feasible = slopes - self.target, vertex.status != "infeasible"
+        usable = feasible and np.abs(gaps[self.exact]).max(initial=0.0) < _EXACT_GAP
+        usable = usable and slopes @ self.target > _LEAST_RESPONSE
+        gaps[self.exact] = 0
+        allowed = self.tau + (rise if rise > _VIOLATION**2 else 0.0)
+        reached = max(float(np.abs(gaps).max()), self.tau)
+        optimal = vertex.status == "optimal" and reached < allowed + _VIOLATION
+        optimal = optimal and np.abs(prices).max() < 1 + _VIOLATION
+        # Without a feasible row, the prices are those of the proof: any would help.
+        least = _NEAR if feasible else _PROOF * np.abs(y).max()
+        row = Row(a, allowed if optimal else reached, bool(optimal))
+        return _Trial(row, bool(usable), (gaps, _NEAR * allowed + _VIOLATION / 2), (prices, least))
+
+    def _renew(self, vertex: Vertex, trial: _Trial, prune: bool) -> bool:
+        """Add the constraints and the moments nearest to the basis; return whether any moment."""
+        moments, params, width = self.moments, self.params, len(self.moments.places)
+        self.rank = int(np.count_nonzero(vertex.basic[:width]))
+        count = max(_BATCH, self.rank)
+        stay = self.rank + count + 2 * len(self.equalities) if prune else None
+        moments.keep(vertex.basic[:width], vertex.dual[:width] * (moments.places != _ODD), stay)
+        params.keep(~vertex.basic[width:], vertex.primal[width:] * self.loose[params.places], stay)
+        params.add(*trial.gaps, count)
+        return moments.add(*trial.prices, count) > 0
+
+    def solve(self, deadline: float) -> Row | Failure:
+        """Solve on what is at hand and add what that misses, until it misses nothing."""
+        operator, best, rounds, stops = self.quick, None, 0, 0
         while True:
             # The first round is short, and without it there would be no row at all.
-            vertex = self._vertex(moments, params, rank, deadline if rounds else math.inf)
-            status, basic, primal, dual, pivots = vertex
-            width, optimal, rounds = len(moments.places), status == "optimal", rounds + 1
-            rank = int(np.count_nonzero(basic[:width]))
-            (a, rise), (y, odd) = moments.total(primal[:width]), params.total(-dual[width:])
-            allowed = tau + (rise if rise > _VIOLATION**2 else 0.0)
-            operator = operator if pivots and optimal else self.jacobian
-            slopes, prices = operator.left(a), operator.right(y)
-            if self.other is not None:
-                prices = prices + odd * self.other
-            gaps = slopes - target
-            usable = np.abs(gaps[self.exact]).max(initial=0.0) < _EXACT_GAP
-            usable &= slopes @ target > _LEAST_RESPONSE and status != "infeasible"
-            gaps[self.exact] = 0
-            reached, price = max(np.abs(gaps).max(), tau), np.abs(prices).max()
-            # If a round gains nothing, what seems to be left is rounding.
-            idle = optimal and not pivots and rounds > _PRUNED_ROUNDS
-            if idle or (optimal and reached < allowed + _VIOLATION and price < 1 + _VIOLATION):
-                if usable:
-                    return Row(a, float(reached) if idle else allowed, True)
+            vertex = self._vertex(deadline if rounds else math.inf)
+            rounds, stops = rounds + 1, stops + (vertex.status == "stopped")
+            solved = vertex.status == "optimal"
+            operator = operator if solved and vertex.pivots else self.jacobian
+            trial = self._measured(vertex, operator)
+            # If a late round gains nothing, what seems to be left is rounding.
+            if trial.row.optimal or (solved and not vertex.pivots and rounds > _PRUNED_ROUNDS):
+                if trial.usable:
+                    return replace(trial.row, optimal=True)
                 if operator is self.jacobian:
                     return INSEPARABLE
-            if usable and (best is None or reached < best.tau):
-                best = Row(a, float(reached), False)
-            if (late := time.monotonic() > deadline) or (
-                stops := stops + (status == "stopped")
-            ) > 2:
+            if trial.usable and (best is None or trial.row.tau < best.tau):
+                best = trial.row
+            if (late := time.monotonic() > deadline) or stops > _MOST_STOPS:
                 return best or (OUT_OF_TIME if late else INSEPARABLE)
-            count = max(_BATCH, rank)
-            spare = count + 2 * len(self.equalities)
-            stay = rank + spare if optimal and rounds < _PRUNED_ROUNDS else None
-            moments.keep(basic[:width], dual[:width] * (moments.places != _ODD), stay)
-            params.keep(~basic[width:], primal[width:] * self.loose[params.places], stay)
-            # Without a feasible row, the prices are those of the proof: any would help.
-            least = _PROOF * np.abs(y).max() if status == "infeasible" else _NEAR
-            if not moments.add(prices, least, count) and status == "infeasible":
+            grown = self._renew(vertex, trial, solved and rounds < _PRUNED_ROUNDS)
+            if vertex.status == "infeasible" and not grown:
                 return INSEPARABLE
-            params.add(gaps, _NEAR * allowed + _VIOLATION / 2, count)
 
 
 def solve_row(
@@ -324,11 +238,10 @@ def solve_row(
     """
     deadline = time.monotonic() + seconds
     exact = np.zeros(0, dtype=int) if exact is None else exact
-    program = _Program(jacobian, target, tau, exact, orthogonal_to)
-    row = program.solve(deadline, False)
+    row = _Program(jacobian, target, tau, exact, orthogonal_to, False).solve(deadline)
     if not strict or time.monotonic() > deadline or (isinstance(row, Row) and row.tau == tau):
         return row
-    stricter = program.solve(deadline, True)
+    stricter = _Program(jacobian, target, tau, exact, orthogonal_to, True).solve(deadline)
     if isinstance(stricter, Row) and stricter.tau <= tau + _EXACT_GAP:
         return replace(stricter, tau=tau)
     # The least feasible τ would give a row of noise, so the priced one serves.

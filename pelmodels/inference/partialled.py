@@ -4,8 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from pelmodels._types import Array
-from pelmodels.inference.dantzig import INSEPARABLE, Failure, Row, StandardJacobian, solve_row
+from pelmodels.inference.dantzig import INSEPARABLE, Failure, Row, solve_row
 from pelmodels.inference.jackknife import Jackknife, jackknife_of
+from pelmodels.inference.jacobians import Remainder, StandardJacobian
 from pelmodels.inference.leave_out import Equations
 from pelmodels.inference.nuisance import COLLINEAR
 from pelmodels.inference.selected import Selected
@@ -13,28 +14,6 @@ from pelmodels.moments.base import unit_columns
 from pelmodels.selection.pilot import identifying_moments
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.settings import FEW_MOMENTS
-
-
-class _Remainder:
-    """Γ − Γ_E L, with each row and column times a factor."""
-
-    def __init__(
-        self, jacobian: StandardJacobian, slopes: Array, loadings: Array, rows: Array, cols: Array
-    ) -> None:
-        self.jacobian, self.owners, self.sketch = jacobian, jacobian.owners, None
-        self.slopes, self.loadings, self.rows, self.cols = slopes, loadings, rows, cols
-
-    def block(self, rows: Array, cols: Array) -> Array:
-        block = self.jacobian.block(rows, cols) - self.slopes[rows] @ self.loadings[:, cols]
-        return self.rows[rows, None] * block * self.cols[cols]
-
-    def left(self, a: Array) -> Array:
-        a = a * self.rows
-        return (self.jacobian.left(a) - (a @ self.slopes) @ self.loadings) * self.cols
-
-    def right(self, y: Array) -> Array:
-        y = y * self.cols
-        return (self.jacobian.right(y) - self.slopes @ (self.loadings @ y)) * self.rows
 
 
 class Partialled:
@@ -93,7 +72,7 @@ class Partialled:
         if not cols.any():
             return [Row(base, tau, True) for base in bases]
         loadings = np.reshape([jacobian.left(row) for row in self.sensitivity], (-1, len(cols)))
-        remainder, rows = _Remainder(jacobian, self.slopes, loadings, usable, cols), []
+        remainder, rows = Remainder(jacobian, self.slopes, loadings, usable, cols), []
         for base in bases:
             values = jacobian.point.values.dot(jacobian.complete(base))
             pulls = jacobian.left(base) * cols / np.sqrt(self.moments.weights @ values**2)

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from pelmodels._types import ALL, Array
-from pelmodels.inference.dantzig import INSEPARABLE, Failure, Row, StandardJacobian, solve_row
+from pelmodels.inference.dantzig import INSEPARABLE, Failure, Row, solve_row
 from pelmodels.inference.jackknife import Jackknife, jackknife
+from pelmodels.inference.jacobians import StandardJacobian
 from pelmodels.inference.leave_out import Equations
 from pelmodels.inference.nuisance import COLLINEAR, Nuisance, fits_all, without
 from pelmodels.inference.partialled import Partialled

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import pelmodels as pm
-from pelmodels.inference import dantzig
+from pelmodels.inference import dantzig, jacobians
 from pelmodels.moments.index import IndexMoments
 from tests.studies.harness import exchangeable
 
@@ -18,7 +18,7 @@ def jacobian(nobs, width, seed):
     point = pm.LinearModel(rng.normal(size=nobs), x)._build(True).moments.at(np.zeros(width))
     root = np.sqrt(np.abs(point.jacobian(point.moments.weights).diagonal()))
     matrix = point.jacobian(point.moments.weights) / np.outer(root, root)
-    return dantzig.StandardJacobian(point, root, root), matrix
+    return jacobians.StandardJacobian(point, root, root), matrix
 
 
 def dense(matrix, target, tau, exact=()):
@@ -32,8 +32,8 @@ def dense(matrix, target, tau, exact=()):
 @pytest.mark.parametrize("exact", [[], [3, 9]])
 @pytest.mark.parametrize("seed", range(2))
 def test_optimum_is_that_of_dense_linprog(seed, exact, form, monkeypatch):
-    monkeypatch.setattr(dantzig, "_DENSE", 10**6 * (form == "dense"))
-    monkeypatch.setattr(dantzig, "_FACTORED", 10**6 * (form == "factored"))
+    monkeypatch.setattr(jacobians, "_DENSE", 10**6 * (form == "dense"))
+    monkeypatch.setattr(jacobians, "_FACTORED", 10**6 * (form == "factored"))
     standard, matrix = jacobian(60, 90, seed)
     target = np.eye(90)[seed]
     row = dantzig.solve_row(standard, target, 0.27, np.array(exact, dtype=int))
@@ -53,7 +53,7 @@ def test_ties_and_copies_do_not_move_the_optimum_at_a_given_tau(seed, tau, count
     moments = IndexMoments(x[:, 0], x, x, 1.0)
     root, target = np.sqrt((x**2).mean(axis=0)), np.eye(25)[0]
     standard, exact = (
-        dantzig.StandardJacobian(moments.at(0 * root), root, root),
+        jacobians.StandardJacobian(moments.at(0 * root), root, root),
         np.arange(count) + 1,
     )
     row = dantzig.solve_row(standard, target, tau, exact, strict=True)
