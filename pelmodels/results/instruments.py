@@ -1,5 +1,6 @@
 """The results of an instrumental-variable model."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import cached_property, partial
@@ -50,11 +51,11 @@ class IVResults(RegressionResults):
     def _endogenous(self) -> Array:
         return np.flatnonzero(self.model._owners < 0)
 
-    def _regressions(self, variables: Array) -> FirstStage:
+    def _regressions(self, variables: Array, trusted: bool = False) -> FirstStage:
         """Return the regressions of some variables on the instruments that the fit rests on."""
         model, used = self.model, self._context.kept_moments()
-        if self._record.doubt is not None:
-            used = self._record.doubt.valid[used]
+        if (doubt := self._record.doubt) is not None:
+            used = doubt.valid[np.intersect1d(used, doubt.trusted) if trusted else used]
         included, weights = np.isin(used, model._owners), model._rows.row_weights
         columns = model._swept_instrument[:, np.concatenate([used[included], used[~included]])]
         constant = constant_column(columns)
@@ -95,11 +96,11 @@ class IVResults(RegressionResults):
         """
         return self._strengths(self._endogenous)
 
-    def _strengths(self, regressors: Array) -> pd.DataFrame:
+    def _strengths(self, regressors: Array, trusted: bool = False) -> pd.DataFrame:
         self.model._require_data("A first stage")
         selected, rows = np.flatnonzero(np.isin(regressors, self._support)), []
         with self._numerics():
-            stage = self._regressions(self.model._swept_exog[:, regressors])
+            stage = self._regressions(self.model._swept_exog[:, regressors], trusted)
             df, df_resid = stage.df, self._free_rows - stage.instruments.shape[1]
             for k, alone in enumerate(np.eye(len(regressors))):
                 (explained, left), (wald, law) = np.array(stage.squares(alone)), stage.wald(alone)
@@ -118,15 +119,19 @@ class IVResults(RegressionResults):
                     row["conditional_f"] = explained / spare / (left / df_resid)
                     row["robust_conditional_f"] = stage.wald(mixture)[0] / spare
                 rows.append(row)
-        return pd.DataFrame(rows, [self._names[k] for k in regressors])
+        return pd.DataFrame(
+            rows, [self._names[k] + " (trusted alone)" * trusted for k in regressors]
+        )
 
     @cached_property
     def _selected_strengths(self) -> pd.DataFrame | None:
         regressors = np.intersect1d(self._endogenous, self._support)
-        try:
-            return self._strengths(regressors) if regressors.size else None
-        except UnsupportedError:
-            return self._record.kept_first_stage
+        tables = []
+        # A search among doubtful instruments, and the projection, rest on the trusted ones.
+        with contextlib.suppress(UnsupportedError):
+            for trusted in (False, True)[: 1 + (self._record.doubt is not None)]:
+                tables += [self._strengths(regressors, trusted)] if regressors.size else []
+        return pd.concat(tables) if tables else self._record.kept_first_stage
 
     def _lasting_record(self) -> MomentFit:
         return replace(super()._lasting_record(), kept_first_stage=self._selected_strengths)

@@ -114,3 +114,10 @@ def test_refusals():
         model(data.assign(z0=2 * data.w + 1)).fit_regularized(doubtful=NAMES[1:])
     with pytest.raises(pm.InputError, match=r"doubtful has 'z_1'.*Did you mean 'z1'"):
         model(data).fit_regularized(doubtful=["z_1"])
+
+
+def test_weak_trusted_instruments_warn():
+    data = frame().assign(z0=np.random.default_rng(5).normal(size=600))
+    res = model(data).fit_regularized(doubtful=NAMES[1:], targets=["d"])
+    with pytest.warns(pm.InferenceWarning, match=r"weak for d \(trusted alone\)"):
+        res.summary()
