@@ -173,8 +173,8 @@ class NamedResults(IntervalResults):
 
     @property
     def _tuned(self) -> bool:
-        selection = self._record.selection
-        return self.converged and selection is not None and len(selection.path) > 1
+        selection, searched = self._record.selection, self._record.doubt is not None
+        return self.converged and selection is not None and (searched or len(selection.path) > 1)
 
     def _last_table(
         self, positions: Array, alpha: float, eform: bool = False
