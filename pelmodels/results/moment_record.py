@@ -95,6 +95,8 @@ class MomentFit(Estimates, kind="moment_fit"):
         The number of clusters each way, if the objective took the rows as its units.
     kept_jackknife, kept_first_stage : Estimates, DataFrame or None
         What `coverage_check` compares with, and the summary's first stage, once the data are gone.
+    kept_large : bool
+        Whether the data showed that the asymptotic intervals need no check.
     kept_projection : ProjectedFit or None
         The same for its projected table.
     targets : tuple of int
@@ -126,6 +128,7 @@ class MomentFit(Estimates, kind="moment_fit"):
     cluster_counts: tuple[int, ...] = ()
     absorbed: Absorbed | None = None
     kept_jackknife: Estimates | None = None
+    kept_large: bool = False
     kept_first_stage: pd.DataFrame | None = None
     doubt: Doubt | None = None
 
