@@ -21,6 +21,7 @@ USED = {
     "glm": ["count", "w", "noise"],
     "longitudinal": ["y", "d", "w", "noise"],
     "structural": ["a", "b", "c", "w"],
+    "quantile": ["y", "d", "w", "noise"],
 }
 FAULTS = {
     "zero": lambda x, other, rng: 0 * x,

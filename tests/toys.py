@@ -67,6 +67,11 @@ MODELS = {
         "f =~ a + b + c; f ~ w", data, **k
     ),
 }
+# The fixtures hold fits of these alone.
+RELEASED = list(MODELS)
+MODELS["quantile"] = lambda data, **k: pm.QuantileModel.from_formula(
+    "y ~ d + w + noise", data, quantile=0.4, **k
+)
 
 # The models with a regression function, from a right-hand side of one's own.
 REGRESSIONS = {
@@ -77,6 +82,7 @@ REGRESSIONS = {
     "glm": lambda terms, data, **k: pm.GeneralizedLinearModel.from_formula(
         f"count ~ {terms}", data, family=families.Poisson(), **k
     ),
+    "quantile": lambda terms, data, **k: pm.QuantileModel.from_formula(f"y ~ {terms}", data, **k),
     "longitudinal": lambda terms, data, **k: pm.LongitudinalModel.from_formula(
         f"y ~ {terms}", data, groups="subject", **k
     ),
