@@ -7,7 +7,8 @@ from pelmodels._types import Array
 from pelmodels.inference.calibration import ChiSquare, t_pvalue
 from pelmodels.inference.jackknife import equations
 from pelmodels.inference.selected import Selected
-from pelmodels.inference.units import partitions
+from pelmodels.inference.units import partitions, unsmoothed
+from pelmodels.moments.smoothing import automatic_bandwidth
 from pelmodels.solvers.linalg import half_solve
 
 ALPHA = 0.05
@@ -17,6 +18,12 @@ _UNITS_PER_MOMENT = 100
 # A variance that this many equal units share, and that is this near, gives a coverage over 93%.
 _EVEN_UNITS = 100
 _NEAR_VARIANCE = 1.1
+# A series worth this many independent windows, and more for each spare moment, covers over 90%.
+_MANY_WINDOWS, _WINDOWS_PER_SPARE_MOMENT = 40, 10
+# With fewer degrees of freedom, a few episodes of even a long series carry the estimate.
+_FEW_BLOCKS = 8
+# How often chance alone may make the blocks' variance seem too large for a parameter.
+_CHANCE = 1e-3
 
 
 def coverage(errors: Array, jackknife_errors: Array, df: Array) -> Array:
@@ -53,6 +60,23 @@ def evidently_large(fit: Selected, matrix: Array, errors: Array) -> bool:
         if not (even & (variances <= _NEAR_VARIANCE * errors**2)).all():
             return False
     return True
+
+
+def evidently_long(
+    fit: Selected, bandwidth: float, kernel: str, inflation: Array, df: Array
+) -> bool:
+    """Whether a series is long for its dependence, and its blocks do not say otherwise.
+
+    The blocks are few even then, so their variance alone would fault four healthy fits in ten.
+    `inflation` is the jackknife's variance over the asymptotic one.
+    """
+    moments = fit.moments
+    spare = moments.k_moments - moments.k_params
+    if moments.size < _MANY_WINDOWS + _WINDOWS_PER_SPARE_MOMENT * spare:
+        return False
+    if not ((df >= _FEW_BLOCKS) & (inflation * df <= special.chdtri(df, _CHANCE))).all():
+        return False
+    return 2 * bandwidth + 1 >= automatic_bandwidth(unsmoothed(fit.point).values.dense(), kernel)
 
 
 def likelihood_ratio_size(fit: Selected) -> float:

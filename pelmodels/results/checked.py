@@ -8,7 +8,7 @@ import numpy as np
 from pelmodels._types import Array
 from pelmodels.inference.context import Context
 from pelmodels.inference.covariance import covariance_root
-from pelmodels.inference.coverage import evidently_large
+from pelmodels.inference.coverage import evidently_large, evidently_long
 from pelmodels.inference.jackknife import selected_jackknife
 from pelmodels.parallel import numerics
 from pelmodels.results.hypothesis import HypothesisTest
@@ -88,12 +88,19 @@ class CheckedResults(LevelResults):
     @cached_property
     def _checked_pair(self) -> tuple[WaldResults, WaldResults] | None:
         """The pair, unless the sample is evidently large enough."""
-        if self._has_data and self.converged and np.isfinite(self._cov_root).all():
-            with self._numerics():
-                context, errors = self._context, self.bse[self._support]
-                if errors.size and evidently_large(context.identified, context.matrix, errors):
-                    return None
-        return self._pair
+        if not (self._has_data and self.converged and np.isfinite(self._cov_root).all()):
+            return None if self._record.kept_large else self._pair
+        with self._numerics():
+            context, support, bandwidth = self._context, self._support, self._record.bandwidth
+            fit, errors = context.identified, self.bse[support]
+            if errors.size and evidently_large(fit, context.matrix, errors):
+                return None
+            if bandwidth is None or self._pair is None:
+                return self._pair
+            plain, robust = self._pair
+            inflation, df = (robust.bse / plain.bse)[support] ** 2, robust._df[support]
+            long = evidently_long(fit, bandwidth, str(self.model.kernel), inflation, df)
+        return None if long else self._pair
 
     def _cause(self, positions: Array) -> str:
         assert self._checked_pair is not None
@@ -104,7 +111,7 @@ class CheckedResults(LevelResults):
         fewest = np.nanmin(df)
         left = f"{fewest:.1f} degrees of freedom"
         if self._record.bandwidth is not None:
-            return f"the series is short for its dependence, and leaves {left}"
+            return f"the series, or its bandwidth, is short for its dependence ({left})"
         if fewest < min(_DOMINATED * count, _FEW_DF):
             return f"a few of the {count} {kind} carry the estimate, and leave {left}"
         if moments > params:

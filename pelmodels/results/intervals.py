@@ -343,7 +343,8 @@ class IntervalResults(CheckedResults):
 
     def _lasting_record(self) -> MomentFit:
         bare = self._record.without_rows()
-        return replace(bare, kept_test=self._default_test, kept_jackknife=self._counterpart)
+        bare = replace(bare, kept_test=self._default_test, kept_jackknife=self._counterpart)
+        return replace(bare, kept_large=self._checked_pair is None)
 
     def _table(
         self,

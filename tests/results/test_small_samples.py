@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 from statsmodels.stats import multivariate
 
 import pelmodels as pm
@@ -226,6 +226,22 @@ def test_large_samples_skip_the_jackknife_unless_a_few_rows_dominate(monkeypatch
     monkeypatch.delattr(checked, "selected_jackknife")
     for name in ("linear", "iv", "glm"):
         assert "may cover" not in str(toys.MODELS[name](data).fit().summary())
+
+
+def series(seed, rho, bandwidth):
+    draws = np.random.default_rng(seed).normal(size=(500, 3))
+    draws = signal.lfilter([1], [1, -rho], draws, axis=0)
+    return pm.LinearModel(draws[:, 0], sm.add_constant(draws[:, 1:]), bandwidth=bandwidth).fit()
+
+
+def test_a_long_series_warns_only_if_its_bandwidth_is_too_small():
+    fits = [series(seed, 0.3, "auto") for seed in range(8)]
+    noisiest = min(fits, key=lambda fit: fit.coverage_check().coverage.min())
+    assert noisiest.coverage_check().coverage.min() < 0.9
+    for fit in [*fits, reloaded(noisiest)]:
+        assert "may cover" not in str(fit.summary())
+    with pytest.warns(pm.SmallSampleWarning, match="bandwidth"):
+        series(0, 0.8, 1).conf_int()
 
 
 def test_too_few_rows_for_the_moments_warn_and_the_advice_holds_its_level():

@@ -280,16 +280,27 @@ def joint(study):
         row(label, "jackknife", *map(_percent, found[3:]))
 
 
+def _series(data):
+    data = data[["y", "d", "w", "noise"]].apply(lambda x: signal.lfilter([1], [1, -0.3], x))
+    return toys.MODELS["linear"](data, bandwidth="auto")
+
+
+LARGE = {
+    **{name: toys.MODELS[name] for name in ("linear", "glm", "iv", "longitudinal", "structural")},
+    "clusters": functools.partial(toys.MODELS["linear"], groups="subject"),
+    "series": _series,
+}
+
+
 def large_sample(rng, name):
     data = toys.frame(2000 if name == "longitudinal" else 500, rng.integers(2**32))
-    res = toys.MODELS[name](data).fit()
-    summary, warned = _warns(res.summary)
+    summary, warned = _warns(LARGE[name](data).fit().summary)
     return warned, "may cover" in str(summary)
 
 
 def silence(study):
     header("Model", "Fits that warn", "Summaries with a note")
-    for name in toys.MODELS:
+    for name in LARGE:
         row(name, *map(_percent, study.run(large_sample, name).T))
 
 
