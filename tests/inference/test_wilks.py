@@ -37,7 +37,7 @@ def test_a_mean_agrees_with_statsmodels():
 @pytest.mark.parametrize("model", toys.MODELS)
 def test_the_statistic_is_at_its_cutoff_at_each_end(model, call):
     res = getattr(toys.MODELS[model](DATA), call)()
-    ends = res.conf_int(method="wilks")
+    ends = res.conf_int(method="wilks", calibration="chi2")
     assert ends.drop(res.selected).isna().all(axis=None)
     for name in res.selected[:3]:
         row = 1.0 * (res.params.index == name)
