@@ -54,6 +54,12 @@ def test_the_fit_solves_the_moments_in_any_units_and_order(q, power, seed, df):
     assert_allclose(mirrored.bse / unit, res.bse, rtol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_instruments_in_any_units(unit):
+    res, expected = (model(IV, DATA.assign(y=DATA.y * u)).fit() for u in (unit, 1))
+    assert_allclose([res.params / unit, res.bse / unit], [expected.params, expected.bse], rtol=1e-5)
+
+
 def test_a_wild_response_changes_nothing():
     top = DATA.index == model().fit().resid.idxmax()
     res, expected = (model(data=DATA.assign(y=DATA.y + far * top)).fit() for far in (1e12, 1e3))
@@ -123,6 +129,13 @@ def test_the_wilks_interval_of_a_quantile_is_the_binomial_one():
 def test_a_rare_dummy_has_an_error_near_its_limit(formula):
     res = model(formula, DATA.assign(rare=1.0 * (DATA.index < 8))).fit()
     assert 0.5 < res.bse["rare"] / np.sqrt(np.pi / 2 / 8) < 2
+
+
+def test_the_jackknife_is_near_real_refits():
+    block = DATA.subject // 2
+    res = model(smoothing=0.4, groups=block).fit()
+    refits = [model(data=DATA[block != k], smoothing=0.4).fit().params for k in range(25)]
+    assert_allclose(res.bse, np.sqrt(24 * np.var(refits, axis=0)), rtol=0.03)
 
 
 def test_frequencies_are_repeated_rows():
