@@ -13,13 +13,13 @@ knots = np.linspace(data.time.min(), data.time.max(), 6)[1:-1]
 formula = "np.sqrt(cd4) ~ bs(time, knots=knots, degree=2) + " + " + ".join(covariates)
 bases = {"Exchangeable": "exchangeable", "AR(1)": "ar1", "Both": ["exchangeable", "ar1"]}
 
-panel = {"groups": "id", "time": "time"}
-fits = {"GEE": pm.LongitudinalModel.from_formula(formula, data, **panel).fit()}
+panel, small = {"groups": "id", "time": "time"}, {"cov_type": "jackknife"}
+fits = {"GEE": pm.LongitudinalModel.from_formula(formula, data, **panel).fit(**small)}
 for label, basis in bases.items():
     model = pm.LongitudinalModel.from_formula(formula, data, basis=basis, **panel)
     # Only the covariates are penalized, not the curve.
     weights = {name: float(name in covariates) for name in model.exog_names}
-    fits[label] = model.fit_regularized(penalty_weights=weights)
+    fits[label] = model.fit_regularized(penalty_weights=weights, **small)
 print(pm.compare(fits, names=covariates))
 
 grid = pd.DataFrame({"time": np.linspace(data.time.min(), data.time.max(), 200)})

@@ -8,6 +8,4 @@ import pelmodels as pm
 data = load("eminent_domain_cs").drop(columns="x40")
 controls, instruments = (" + ".join(data.filter(regex=f"^{letter}")) for letter in "xz")
 model = pm.IVModel.from_formula(f"y ~ {controls} + [d ~ {instruments}]", data)
-res = model.fit_regularized(penalty_weights={"d": 0})
-print(res.summary(intervals="projected", names=["d"]))
-print(res.first_stage().to_string())
+print(model.fit_regularized(targets=["d"]).summary())

@@ -273,13 +273,13 @@ class BaseMomentModel(RowModel, Generic[R]):
         alpha : float or sequence of float, optional
             The level of P₁, or the levels to choose from. By default it is tuned. Useful levels
             start near 1/√n.
-        criterion : {"abic", "bic", "aic", "ebic", "gcv", "cv"}, optional
-            How to choose the levels: by default "abic" on all moments, and otherwise "ebic".
+        criterion : {"holm", "abic", "ebic", "bic", "aic", "gcv", "cv"}, optional
+            How to choose the levels: by default "holm" on own moments, "abic" on all of them, and
+            "ebic" with a penalty on them. The last three suit prediction.
         moments : {"auto", "all", "own"}
             With "own" a term that leaves takes its moments with it, as in Tang, Yan and Zhao's
             (2.7). With "all" they stay, and over-identify the rest. "auto" takes "all" unless that
-            would inflate the statistic or turn a control into an instrument. The summary says
-            which ran.
+            would keep false terms or turn a control into an instrument. The summary says which ran.
         moment_alpha : "auto", None, float or sequence of float
             The level of P₂. "auto" is 0 while there are at most 0.4 moments per row, and is
             tuned otherwise. None always tunes it. 0 is the papers' singly penalized fit on all
