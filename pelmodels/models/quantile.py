@@ -76,6 +76,10 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
         "sparsity": "_sparsity",
         "pilot": "_pilot",
     }
+    quantile: float
+    smoothing: float
+    _sparsity: float
+    _pilot: Array
 
     def __init__(
         self,

@@ -30,6 +30,8 @@ _SETTLED, _MOST_ROUNDS = 1.1, 40
 _ROUGH, _EXACT, _MOST_STEPS = 0.3, 1e-9, 100
 # The share of `CheckLoss.pulls` in its curvature, for the columns with no residual near zero.
 _PULL_SHARE = 1e-3
+# Residuals below this share of the response's spread are rounding.
+_ROUNDING = 1e-9
 _NORMAL_IQR = 2 * special.ndtri(0.75)
 
 
@@ -199,10 +201,8 @@ def quantile_pilot(
         assert isinstance(small, IndexMoments)
         search = _Search(small, quantile, bool(own[support].all()))
     found, loss = search.run()
-    if (
-        2 * len(found) < moments.size
-        and np.ptp(search.residuals(found)) < _EXACT * moments.units[0]
-    ):
+    exact = np.ptp(search.residuals(found)) < _ROUNDING * moments.units[0]
+    if exact and 2 * len(found) < moments.size:
         raise Unidentified(support, "exact")
     loss = replace(loss, smoothing=smoothing or loss.smoothing)
     if search is not whole and _few(moments):
