@@ -160,6 +160,10 @@ class Panel:
         series = np.column_stack([own.values for own in variables])
         among = np.array([self.lags_of(own.values, series) for own in variables])
         lags = np.array([self.lags_of(own.values, exog) for own in variables])
+        response, before = variables[0], self.earlier(1)
+        changes = (response.values - response.values[before])[before >= 0]
+        if (changes == 0).any() and not np.nan_to_num(changes).any():
+            raise InputError(f"The response {response.name} never changes within a subject.")
         if copies := [name for name, lag in zip(names, lags[0], strict=True) if lag == 0]:
             raise InputError(
                 f"{listing(copies)} is the response itself; write lag(y, 1) for a lag."

@@ -43,7 +43,9 @@ from pelmodels.reporting.tables import Facts
 from pelmodels.results.absorbed import Absorbed
 from pelmodels.results.assembly import Note, Request
 from pelmodels.results.dynamic import DynamicPanelResults
+from pelmodels.selection.settings import Choice
 from pelmodels.solvers.linalg import independent_columns
+from pelmodels.solvers.objective import State
 from pelmodels.solvers.reduction import RANK_TOL
 from pelmodels.solvers.rivals import local_minima
 from pelmodels.solvers.settings import FEW_MOMENTS, Estimate, Method
@@ -233,7 +235,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         return [(Variable(name, first, values), count) for (name, first, count), values in pairs]
 
     @cached_property
-    def _instruments(self) -> tuple[list[Instrument], list[str]]:
+    def _all_instruments(self) -> tuple[list[Instrument], list[str]]:
         """The instruments, with the regressors' own last; and those that too few subjects have."""
         equations, found = self._equations, []
         for variable, count in self._variables:
@@ -256,7 +258,12 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
 
     @property
     def _k_moments(self) -> int:
-        return len(self._instruments[0])
+        return len(self._all_instruments[0])
+
+    @property
+    def _room(self) -> float:
+        """The most moments that count as few."""
+        return FEW_MOMENTS * len(self._subjects.labels)
 
     @cached_property
     def _rows(self) -> Dependence:
@@ -285,7 +292,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         return columns[self._order] if self.system else self._equations.within(columns[self._order])
 
     def _build(self, centre: bool) -> Problem:
-        instruments, equations, own = self._instruments[0], self._equations, ~self._instrumented
+        instruments, equations, own = self._all_instruments[0], self._equations, ~self._instrumented
         constant = self._const_idx if centre and self.system else None
         design, coordinates = standardised(self._swept(self.exog), constant, None)
         response = self._swept(self.endog)
@@ -320,7 +327,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         """Return the moments at some parameters, with a row for each subject in sorted order."""
         self._require_data("momcond")
         theta = checks.parameter_vector("params", params, self._param_names)
-        return self._moments_of(self._instruments[0]).at(theta).values.dense()
+        return self._moments_of(self._all_instruments[0]).at(theta).values.dense()
 
     def _default_weights(self) -> Array:
         return super()._default_weights() * ~(self._instrumented | self._dummies)
@@ -335,7 +342,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         self._require_data("A fit")
         model, pooled = (
             self,
-            weights is not None and self._k_moments > FEW_MOMENTS * self._rows.nobs,
+            weights is not None and self._k_moments > self._room,
         )
         if pooled != self._pooled:
             model = copy.copy(self)
@@ -390,30 +397,32 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
     def _results(self, request: Request, estimate: Estimate) -> DynamicPanelResults:
         model, solution = request.model, estimate.solution
         assert isinstance(model, DynamicPanelModel)
-        notes = [*request.notes, *model._moment_notes()]
-        if solution.converged and solution.objective.moment_penalty is None:
-            free = getattr(estimate, "params", None)
-            free = estimate.reduction.free if free is None else free[estimate.reduction.free]
-            axes = np.flatnonzero(self._instrumented[free])
-            minima = local_minima(solution, axes, request.method.control)
-            if solution.objective.penalty is None:
+        notes, free = [*request.notes, *model._moment_notes()], estimate.reduction.free
+        if isinstance(estimate, Choice) and estimate.params is not None:
+            free = estimate.params[free]
+        if solution.converged:
+            minima = local_minima(solution, self._instrumented[free], request.method.control)
+            # A penalized fit stays on the path that chose it.
+            if not isinstance(estimate, Choice):
                 estimate = replace(estimate, solution=(solution := minima[0]))
-            rival = next((own for own in minima if own is not solution), None)
-            if rival and rival.state.statistic < solution.state.statistic + _RIVAL:
-                k = axes[np.argmax(np.abs(rival.state.theta - solution.state.theta)[axes])]
-                ours, theirs = (
-                    f"{own.state.theta[k] * request.problem.params.scale[free[k]]:.3g} (statistic "
-                    f"{own.state.statistic:.2f})"
-                    for own in (solution, rival)
-                )
-                message = (
-                    f"The profile has rival minima: {self._param_names[free[k]]} is {ours} at the "
-                    f"estimate, and {theirs} at another. The moments are too weak to choose, and "
-                    "standard errors describe only the first. conf_set() gives every value that "
-                    "the data allow; system=True adds information, if its moments hold."
-                )
-                notes.append(Note(message, InferenceWarning))
+            others = [own.state for own in minima if own is not solution]
+            if others and others[0].statistic < solution.state.statistic + _RIVAL:
+                notes.append(self._rivalry(request.problem, free, solution.state, others[0]))
         return super()._results(replace(request, notes=notes), estimate)
+
+    def _rivalry(self, problem: Problem, free: Array, ours: State, rival: State) -> Note:
+        k = np.argmax(np.abs(rival.theta - ours.theta) * self._instrumented[free])
+        here, there = (
+            f"{own.theta[k] * problem.params.scale[free[k]]:.3g} (statistic {own.statistic:.2f})"
+            for own in (ours, rival)
+        )
+        message = (
+            f"The profile has rival minima: {self._param_names[free[k]]} is {here} at the "
+            f"estimate, and {there} at another. The moments are too weak to choose, and standard "
+            "errors describe only the first; see plot_profile()."
+        )
+        cure = " system=True adds information, if its moments hold."
+        return Note(message + cure * (not self.system), InferenceWarning)
 
     def _moment_notes(self) -> list[Note]:
         """Return what a summary says about the choice of moments."""
@@ -425,44 +434,33 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
             )
             notes.append(Note(message, SpecificationWarning))
         # A regressor's own moment is spent on its parameter, and does no harm.
-        spare = self._k_moments - np.count_nonzero(~self._instrumented)
-        if spare > FEW_MOMENTS * self._rows.nobs and not self._pooled:
-            message = (
-                f"{self._k_moments} moments are too many for {self._rows.nobs} subjects: the "
-                f"estimates are noisy, and the tests unreliable. {_FEWER}"
-            )
-            notes.append(Note(message, InferenceWarning))
-        exogenous = ~(self._instrumented | self._dummies) & (
-            np.arange(len(names)) != self._const_idx
-        )
-        lists = {
-            "Instruments: lags of {}.": [
-                f"{v} from {first} on" for v, first, _ in layout.variables
-            ],
-            "Taken to be strictly exogenous: {}.": names[exogenous].tolist(),
-            "Taken to be uncorrelated with the subjects' effects too: {}.": names[
-                exogenous & self._invariant & self.system
-            ].tolist(),
-        }
-        notes.append(
-            Note(" ".join(text.format(listing(own)) for text, own in lists.items() if own))
-        )
-        lists = {
-            "Moments that too few subjects have were left out: {}.": self._instruments[1],
-            "Subjects left out for too few periods: {}.": [layout.too_short]
-            * bool(layout.too_short),
-            "No subject has an equation in the period after {}.": [
-                layout.periods[p] for p, q in pairwise(layout.periods) if q > p + 1
-            ],
-        }
-        notes += [Note(text.format(listing(own))) for text, own in lists.items() if own]
+        spare, subjects = self._k_moments - sum(~self._instrumented), len(self._subjects.labels)
         if self._pooled:
             message = (
                 "The moments were too many for the subjects. Those marked [pooled] sum a lag over "
-                "all periods, in forward orthogonal deviations, and are always kept."
+                "all periods, in forward orthogonal deviations, and have no penalty."
             )
             notes.append(Note(message))
-        return [note for note in notes if note.message]
+        elif spare > self._room:
+            message = (
+                f"{self._k_moments} moments are too many for {subjects} subjects: the estimates "
+                f"are noisy, and the tests unreliable. {_FEWER}"
+            )
+            notes.append(Note(message, InferenceWarning))
+        exogenous = self._default_weights() > 0
+        random = exogenous & self._invariant & self.system
+        breaks = [layout.periods[p] for p, q in pairwise(layout.periods) if q > p + 1]
+        lists = {
+            "Instruments: the lags of": [
+                f"{v} from {first} on" for v, first, _ in layout.variables
+            ],
+            "Taken to be strictly exogenous:": names[exogenous].tolist(),
+            "Taken to be uncorrelated with the subjects' effects too:": names[random].tolist(),
+            "Left out, since too few subjects have them: the moments": self._all_instruments[1],
+            "Subjects left out for too few periods:": [layout.too_short] * (layout.too_short > 0),
+            "No subject has an equation in the period after": breaks,
+        }
+        return notes + [Note(f"{text} {listing(own)}.") for text, own in lists.items() if own]
 
     def _facts(self) -> Facts:
         kind = "System" if self.system else "Difference"

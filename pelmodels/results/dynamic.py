@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NoReturn
 
 from pelmodels.exceptions import UnsupportedError, listing
@@ -86,8 +87,9 @@ class DynamicPanelResults(RegressionResults):
             "b / (1 - a) where a is the lag's coefficient, use conf_int_function()."
         )
 
+    @cached_property
     def _serial_tests(self) -> dict[int, HypothesisTest]:
-        """Return those of the first two orders that there can be."""
+        """Those of the first two orders that there can be."""
         tests = {}
         for order in (1, 2):
             with contextlib.suppress(UnsupportedError):
@@ -95,11 +97,11 @@ class DynamicPanelResults(RegressionResults):
         return tests
 
     def _lasting_record(self) -> MomentFit:
-        kept = {"serial_tests": self._serial_tests()}
+        kept = {"serial_tests": self._serial_tests}
         return DynamicFit(**vars(super()._lasting_record()) | kept)
 
     def _notes(self) -> list[str]:
-        test, notes = self._serial_tests().get(2), super()._notes()
+        test, notes = self._serial_tests.get(2), super()._notes()
         if test is not None and test.pvalue < _CORRELATED:
             notes.append(
                 "The errors seem serially correlated, which would make the instruments invalid. "
@@ -121,13 +123,13 @@ class DynamicPanelResults(RegressionResults):
     def _compared_facts(self) -> Facts:
         own = [(k.replace("Moments", "Equations"), v) for k, v in super()._compared_facts()]
         return own + [
-            (f"AR({k}) p-value", f"{t.pvalue:.3f}") for k, t in self._serial_tests().items()
+            (f"AR({k}) p-value", f"{t.pvalue:.3f}") for k, t in self._serial_tests.items()
         ]
 
     def _extra_tables(self) -> list[Titled]:
         rows = [
             [f"order {order}", format_number(test.statistic, 3), f"{test.pvalue:.3f}"]
-            for order, test in self._serial_tests().items()
+            for order, test in self._serial_tests.items()
         ]
         table = ("Serial correlation of the differenced errors", [["", "t", "P>|t|"], *rows])
         return [table] * bool(rows) + super()._extra_tables()

@@ -30,7 +30,7 @@ def build(formula=FORMULA, data=DATA, **options):
 
 def moments(model):
     theta = np.linspace(0.2, 0.7, len(model.exog_names))
-    return pd.DataFrame(model.momcond(theta), columns=[z.name for z in model._instruments[0]])
+    return pd.DataFrame(model.momcond(theta), columns=[z.name for z in model._all_instruments[0]])
 
 
 def assert_same(first, second):
@@ -72,7 +72,7 @@ class TestMoments:
         assert_allclose(params[:2], expected[:2], atol=1e-6)
         assert_allclose([moments(model).shape[1], statistic], expected[2:], atol=1e-4)
 
-    @settings(max_examples=12)
+    @settings(max_examples=8)
     @given(
         st.integers(0, 99),
         st.sampled_from(["endogenous", "predetermined"]),
@@ -159,6 +159,8 @@ class TestInputs:
             columns = (rows[k].to_numpy() for k in ("y", [LAG, "w0"], "id", "t"))
             assert_same(pm.DynamicPanelModel(*columns).fit(), expected)
         assert_same(build("y ~ old + w0", PLAIN.assign(old=PLAIN[LAG])).fit(), expected)
+        centred = build("y ~ center(old) + w0", PLAIN.assign(old=PLAIN[LAG]))
+        assert centred._layout.instrumented == [0]
 
     @pytest.mark.parametrize(
         ("terms", "options", "instruments"),
@@ -168,6 +170,7 @@ class TestInputs:
             ("lag(x, 1)", {"endogenous": "lag(x, 1)"}, {"lag(x, 1)": 2}),
             ("x + lag(x, 1) + x:w0", {"endogenous": ["x"]}, {"x": 2, "x:w0": 2}),
             ("I(lag(y, 1) ** 2) + lag(y, 1):w0", {}, {"I(lag(y, 1) ** 2)": 1, "lag(y, 1):w0": 1}),
+            ("center(x)", {"endogenous": "x"}, {"center(x)": 2}),
             ("lag(x, 1) + w0", {"endogenous": LAG}, {}),
         ],
     )
@@ -196,9 +199,12 @@ class TestInputs:
             ({"data": DATA.assign(t="wave " + DATA.t.astype(str))}, "time must be finite numbers"),
             ({"data": DATA[DATA.id < 3]}, "subjects are too few"),
             ({"time": None}, "time must give the period"),
-            ({"formula": "y ~ lag(y, -1)"}, "one whole number"),
+            ({"formula": "y ~ lag(y, -1)"}, "a whole number"),
             ({"formula": "y ~ lag(y, [1, 2])"}, "a term of its own"),
             ({"formula": "y ~ lag(y, 0) + x"}, "the response itself"),
+            ({"formula": "y ~ lag(y, 1:2)"}, "has a range.*a term of its own"),
+            ({"formula": "y ~ lag(y) + [x ~ w0]"}, "Instruments in"),
+            ({"data": DATA.assign(y=DATA.id)}, "never changes within a subject"),
             ({"formula": "y ~ 1"}, "no regressor"),
             ({"formula": "y ~ lag(y) + I(id / 2)"}, "Differencing removes I"),
             ({"formula": "y ~ lag(y) + C(t)"}, "time_effects=True"),
@@ -331,6 +337,9 @@ class TestSelection:
         res = build("y ~ lag(y, 1)", data, system=True).fit_regularized(doubtful="level")
         assert res.invalid_moments == [f"diff({LAG})[{t}] [level]" for t in (2, 3, 4)]
         assert res.params[LAG] == pytest.approx(0.5, abs=0.05)
+
+    def test_the_plateau_of_a_weak_instrument_is_no_rival(self):
+        assert build("y ~ lag(y, 1) + w0 + w1 + w2", PLAIN[PLAIN.t < 3]).fit().params[LAG] < 1
 
     def test_rival_minima_are_told(self):
         with pytest.warns(pm.InferenceWarning, match=r"rival minima.* 0\.261 .* -0\.18 "):

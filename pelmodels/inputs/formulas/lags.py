@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import re
 from collections import ChainMap
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -28,16 +29,15 @@ from pelmodels.inputs.panel import FIRST_LAGS, Panel, Step
 
 # `lag` finds its rows here, so that a design, which is saved, holds none.
 _PANEL: ContextVar[Panel] = ContextVar("panel")
+_RANGE = re.compile(r"\blag\(.*,\s*\d+\s*:\s*\d+\s*\)")
+_ONE_EACH = "Write each lag as a term of its own, as in lag(y, 1) + lag(y, 2)."
 
 
 def lag(values: Any, k: int = 1) -> Any:
     """Return each subject's values k periods before. Saved formulas name this function."""
     panel = _PANEL.get()
     if not isinstance(k, Integral) or isinstance(k, bool) or k < 0:
-        raise FormulaError(
-            f"lag() takes one whole number of periods, at least 0; got {k!r}. Write each lag as a "
-            "term of its own, as in lag(y, 1) + lag(y, 2)."
-        )
+        raise FormulaError(f"lag() takes a whole number of at least 0; got {k!r}. {_ONE_EACH}")
     if np.shape(values) != panel.periods.shape:
         raise FormulaError(
             "lag() takes one variable, with a value per row. Put it inside C() or a spline, as in "
@@ -94,13 +94,15 @@ def _terms(design: Design) -> dict[str, list[Factor]]:
     }
 
 
-def _values(factor: Factor, probe: Probe) -> pd.Series | None:
-    """Return a numeric factor in every row that has it."""
+def _values(factor: Factor, probe: Probe, column: pd.DataFrame) -> pd.Series | None:
+    """Return a factor in every row that has it, if a column of the design is that or its lag."""
     values = probe.rows(factor.tree)
     if values is None or values.ndim > 1 or values.dtype.kind not in "biuf":
         return None
-    lost = Gaps.of([factor], probe).rows | np.isinf(values)
-    return pd.Series(np.where(lost, np.nan, values), probe.frame.index)
+    values = np.where(Gaps.of([factor], probe).rows | np.isinf(values), np.nan, values)
+    # A transform such as center() has learnt from other rows.
+    same = (_PANEL.get().lags_of(values, column.to_numpy()) >= 0).all()
+    return pd.Series(values, column.index) if same else None
 
 
 def _lags_a_gap(call: ast.Call, probe: Probe) -> Array:
@@ -127,7 +129,12 @@ def _declared(role: str, wanted: Any, meanings: Mapping[str, set[str]]) -> list[
 
 
 def _instrumenting(
-    design: Design, exog: pd.DataFrame, response: set[str], roles: Mapping[str, Any], probe: Probe
+    design: Design,
+    exog: pd.DataFrame,
+    response: set[str],
+    roles: Mapping[str, Any],
+    probe: Probe,
+    y: Array,
 ) -> dict[str, pd.DataFrame]:
     """Return the variables of each role. Whatever is made of one of them needs instruments too.
 
@@ -146,6 +153,10 @@ def _instrumenting(
     if both := [own for own in declared["endogenous"] if own in declared["predetermined"]]:
         raise InputError(f"{listing(both[0])} is both endogenous and predetermined; choose one.")
     declared["endogenous"].append(response)
+    # A column that holds a lag of the response is known by its values, but center(column) is not.
+    numbers = probe.frame.filter(items=design.inputs).select_dtypes("number")
+    lagging = _PANEL.get().lags_of(y, numbers.to_numpy(dtype=float)) > 0
+    declared["predetermined"] += [{name} for name in numbers.columns[lagging]]
     found: dict[str, dict[Any, pd.Series]] = {role: {} for role in FIRST_LAGS}
     for term, (read, now) in marks.items():
         causes = [own for sets in declared.values() for own in sets if own and own <= read | {term}]
@@ -154,7 +165,7 @@ def _instrumenting(
         series = dict(exog[[columns[k] for k in places[term]]].items())
         if len(terms[term]) == 1 and list(series) == [term]:
             stem = _stem(terms[term][0]) if any(own <= read for own in causes) else terms[term][0]
-            if (values := _values(stem, probe)) is not None:
+            if (values := _values(stem, probe, exog[[term]])) is not None:
                 series, now = {stem.label: values}, _current(stem.tree)
         current = any(own in causes and own & (now | {term}) for own in declared["endogenous"])
         found["endogenous" if current else "predetermined"] |= series
@@ -186,6 +197,8 @@ def evaluate(
     A row that lacks a lag gives no equation, but its values still serve as instruments. Their
     variables are among the extras.
     """
+    if ranges := [text for _, text in outline["exog"] if _RANGE.search(text)]:
+        raise FormulaError(f"{ranges[0]} has a range, as in R's plm. {_ONE_EACH}")
     frame, missing = to_frame(data)[0], checks.choice("missing", missing, ["none", "raise", "drop"])
     located = _rows_with(frame, {k: extras[k] for k in ("groups", "time")}, subset, missing)
     rows, first = np.unique(located.frames["endog"].to_numpy(dtype=int), return_index=True)
@@ -213,11 +226,12 @@ def evaluate(
         builtins = whole.designs["exog"].spec.parser.builtins()
         probe = Probe(plain_frame(source, list(read)), namespace, builtins)
         left, right = ([f for own in _terms(d).values() for f in own] for d in designs)
-        if len(left) == 1 and (response := _values(left[0], probe)) is not None:
+        if len(left) == 1 and (response := _values(left[0], probe, frames["endog"])) is not None:
             frames["endog"].iloc[:, 0] = response.to_numpy()
         made_of = set().union(*(_current(factor.tree) for factor in left))
         made_of &= set(whole.designs["endog"].variables)
-        given |= _instrumenting(whole.designs["exog"], frames["exog"], made_of, roles, probe)
+        y = frames["endog"].iloc[:, 0].to_numpy()
+        given |= _instrumenting(whole.designs["exog"], frames["exog"], made_of, roles, probe, y)
         calls = [call for factor in left + right for call in _lag_calls(factor.tree)]
         for call in calls:
             frames["exog"].iloc[_lags_a_gap(call, probe)] = np.nan
