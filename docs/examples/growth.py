@@ -5,6 +5,5 @@ from datasets import load
 import pelmodels as pm
 
 data = load("growth").drop(columns="intercept")
-res = pm.LinearModel.from_formula("Outcome ~ .", data).fit_regularized()
-print("Selected:", res.selected)
-print(res.summary(intervals="projected", names=["gdpsh465"]))
+res = pm.LinearModel.from_formula("Outcome ~ .", data).fit_regularized(targets=["gdpsh465"])
+print(res.summary())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from scipy import stats
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import lars_path
 
 import pelmodels as pm
 from tests.reference import dataset
@@ -21,11 +21,12 @@ def rigorous_support(y, x):
     (n, p), y, x = x.shape, y - y.mean(), x - x.mean(axis=0)
     level = 1.1 * stats.norm.isf(0.1 / np.log(n) / (2 * p)) / np.sqrt(n)
     support = np.sort(np.argsort(-np.abs(y @ x) / np.linalg.norm(x, axis=0))[:5])
-    lasso, squares = Lasso(level, fit_intercept=False, warm_start=True), x**2
+    squares = x**2
     for _ in range(15):
         residual = y - x[:, support] @ np.linalg.lstsq(x[:, support], y, rcond=None)[0]
         loadings = np.sqrt(residual**2 @ squares / n)
-        found = np.flatnonzero(lasso.fit(x / loadings, y).coef_)
+        path = lars_path(x / loadings, y, alpha_min=level, method="lasso")[2]
+        found = np.flatnonzero(path[:, -1])
         if np.array_equal(found, support):
             break
         support = found
@@ -202,7 +203,7 @@ def instrumented(rng, p, count, doubtful=False):
     return named(model, doubtful=[*instruments.columns[1:count]] if doubtful else None)
 
 
-def generalized(rng, family, p=150):
+def generalized(rng, family, p):
     x, index, (_, v, _) = controls(rng, 300, p)
     d, family = (index + v) / np.sqrt(2), getattr(sm.families, family)()
     means = family.fitted(EFFECT * d + 0.4 * index)
@@ -216,8 +217,8 @@ def repeated(rng):
     return named(pm.LongitudinalModel(y, exog, groups=subjects, basis="exchangeable"))
 
 
-def quantile(rng, level, p=130):
-    return named(pm.QuantileModel(*linear(rng, 300, p), quantile=level))
+def quantile(rng, level):
+    return named(pm.QuantileModel(*linear(rng, 300, 130), quantile=level))
 
 
 def dynamic(rng):
@@ -245,8 +246,9 @@ SETTINGS = {
     "Ten instruments; 200 × 10": (instrumented, 10, 10),
     "150 instruments; 200 × 100": (instrumented, 100, 150),
     "Nine doubtful instruments, two false; 200 × 10": (instrumented, 10, 10, True),
-    "Poisson; 300 × 150": (generalized, "Poisson"),
-    "Logistic; 300 × 150": (generalized, "Binomial"),
+    "Poisson; 300 × 150": (generalized, "Poisson", 150),
+    "Logistic; 300 × 150": (generalized, "Binomial", 150),
+    "Logistic; 300 × 100": (generalized, "Binomial", 100),
     "75 subjects, exchangeable basis; 300 × 60": (repeated,),
     "Median; 300 × 130": (quantile, 0.5),
     "Quantile 0.8; 300 × 130": (quantile, 0.8),
