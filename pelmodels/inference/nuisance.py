@@ -22,6 +22,8 @@ _LEVEL = 0.6
 # Once the large coefficients are unpenalized, the level lets in one column of noise for this many
 # rows. More would add error that the residuals do not show, if the columns are highly correlated.
 _ROWS_PER_NOISE = 15
+# An unpenalized fit inflates log-odds by about p/√events standard errors, which bounds p.
+_PER_ROOT_EVENT, _ALWAYS_FITTED = 2.0, 10
 # A column with less than this share of its length left, given others, is rounding error.
 COLLINEAR = 1e-6
 # A factor is unpenalized, so it must be paid for by this many rows and columns.
@@ -64,7 +66,13 @@ def without(positions: Array, others: Array) -> Array:
 
 def fits_all(moments: Moments, rows: float) -> bool:
     """Whether so many rows can fit every parameter without a penalty."""
-    return moments.k_params <= min(FEW_MOMENTS * rows, moments.k_moments)
+    most = min(FEW_MOMENTS * rows, moments.k_moments)
+    regression = None if moments.traits.linear else moments.regression(moments.weights)
+    if regression is not None and regression.binary:
+        share = regression.weights @ regression.response
+        events = max(min(share, 1 - share), 0) * regression.count
+        most = min(most, max(_PER_ROOT_EVENT * math.sqrt(events), _ALWAYS_FITTED))
+    return moments.k_params <= most
 
 
 class Nuisance:

@@ -240,6 +240,16 @@ def test_a_term_that_separates_has_no_interval_and_the_others_do():
     assert effects.conf_int().loc["first"].isna().all()
 
 
+def test_many_controls_do_not_inflate_a_log_odds_ratio():
+    """Maximum likelihood on all columns is two standard errors above the oracle."""
+    rng = np.random.default_rng(0)
+    x, family = sm.add_constant(rng.normal(size=(300, 90))), sm.families.Binomial()
+    y = rng.binomial(1, family.fitted(x[:, 1]))
+    effect = pm.GeneralizedLinearModel(y, x, family).fit_regularized(targets=[1]).projected()
+    oracle = sm.GLM(y, x[:, :2], family).fit()
+    assert abs(effect.params[0] - oracle.params[1]) < oracle.bse[1]
+
+
 def test_a_poisson_effect_is_not_shrunk_with_the_others():
     rng = np.random.default_rng(0)
     x = sm.add_constant(ar1(rng, 200, 100, 0.3))
