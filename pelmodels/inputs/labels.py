@@ -78,10 +78,10 @@ def _labels(column: pd.Series, ranks: bool) -> Array:
         return column.cat.codes.where(column.notna()).to_numpy(dtype=float)
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return column.to_numpy()
-    labels = column.astype(object).to_numpy(copy=True)
     codes, distinct = pd.factorize(column)
-    labels[np.append(blank(np.asarray(distinct, dtype=object)), True)[codes]] = None
-    return labels
+    labels = np.append(distinct.astype(object), None)
+    labels[blank(labels)] = None
+    return labels[codes]
 
 
 def warn_of_stray_labels(what: str, column: pd.Series) -> None:
