@@ -189,3 +189,18 @@ def column_to_float(what: str, column: pd.Series) -> Array:
         f"{_offending_value(plain.dropna().tolist())!r}. Convert it, for example with "
         "pandas.to_numeric, or use a formula and write C(...) for categories."
     )
+
+
+def without_na(value: Any) -> Any:
+    """Return the nullable numbers of a Series or a frame as floats, whose gaps NumPy can handle."""
+    if isinstance(value, pd.Series) and _is_nullable(value.dtype):
+        return pd.Series(column_to_float("data", value), value.index, name=value.name)
+    if isinstance(value, pd.DataFrame) and any(nullable := list(map(_is_nullable, value.dtypes))):
+        value = value.copy(deep=False)
+        for k in np.flatnonzero(nullable):
+            value.isetitem(k, without_na(value.iloc[:, k]))
+    return value
+
+
+def _is_nullable(dtype: Any) -> bool:
+    return not isinstance(dtype, np.dtype) and dtype.kind in "biuf"

@@ -11,7 +11,7 @@ from pelmodels._types import Array
 from pelmodels.exceptions import InputError, listing
 from pelmodels.inputs import columns
 from pelmodels.inputs.dataset import to_matrix
-from pelmodels.inputs.dtypes import column_to_float, common_index, has_own_index, to_pandas
+from pelmodels.inputs.dtypes import common_index, has_own_index, to_pandas, without_na
 from pelmodels.inputs.labels import label_columns, to_labels
 
 # A result with fewer rows than this, and than half the data, is taken to have a row per moment.
@@ -36,20 +36,6 @@ def length(data: Any) -> int | None:
     """Return the number of rows of the user's data, if it can be told."""
     lengths = {_rows(part) for part in _parts(data).values()} - {None}
     return lengths.pop() if len(lengths) == 1 else None
-
-
-def _plain(part: Any) -> Any:
-    """Return nullable numbers as floats, whose gaps NumPy can handle."""
-    if isinstance(part, pd.Series) and _is_nullable(part.dtype):
-        return pd.Series(column_to_float("data", part), part.index, name=part.name)
-    if isinstance(part, pd.DataFrame):
-        for k in np.flatnonzero([_is_nullable(dtype) for dtype in part.dtypes]):
-            part.isetitem(k, _plain(part.iloc[:, k]))
-    return part
-
-
-def _is_nullable(dtype: Any) -> bool:
-    return not isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def _rebuilt(data: Any, parts: dict[Any, Any]) -> Any:
@@ -96,7 +82,7 @@ def _matrix(argument: str, value: Any) -> Any:
 def own_data(data: Any, extras: dict[str, Any], missing: str) -> tuple[Any, dict[str, Any], int]:
     """Return a copy of the data, the options that have a value per row, and the rows dropped."""
     extras = {name: _option(name, own, data) for name, own in extras.items() if own is not None}
-    parts = {key: _plain(part) for key, part in _parts(copy.deepcopy(data)).items()}
+    parts = {key: without_na(part) for key, part in _parts(copy.deepcopy(data)).items()}
     named = {key if key == "data" else f"data[{key!r}]": part for key, part in parts.items()}
     nobs = length(data)
     # Pieces of different lengths, such as a table of constants, are not rows of one sample.

@@ -13,7 +13,7 @@ import pandas as pd
 from pelmodels._types import Array
 from pelmodels.exceptions import FormulaError, InputError, UnsupportedError, listing
 from pelmodels.inputs import checks, columns
-from pelmodels.inputs.dtypes import has_own_index, plain_frame, to_frame, to_pandas
+from pelmodels.inputs.dtypes import has_own_index, plain_frame, to_frame, to_pandas, without_na
 from pelmodels.inputs.formulas import brackets, effects, gaps, response
 from pelmodels.inputs.formulas.design import Design
 from pelmodels.inputs.formulas.engines import current_engine
@@ -194,7 +194,7 @@ def _probe(parts: Parts, source: pd.DataFrame, outside: Mapping[str, Any]) -> Pr
     response.make_numeric(parts["endog"], frame)
     named = {name for name in read if name not in source.columns}
     named.update(name for factor in factors for name in factor.functions)
-    namespace = {name: outside[name] for name in named if name in outside}
+    namespace = {name: without_na(outside[name]) for name in named if name in outside}
     return Probe(frame, namespace, current_engine().parser.builtins())
 
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
+from unittest import mock
 
 import formulaic
 import numpy as np
@@ -118,7 +119,8 @@ def _names(frame):
 
 def _statsmodels(formula, plain):
     frame = plain.assign(h=plain.h.cat.remove_unused_categories())
-    with warnings.catch_warnings():
+    # formulaic's own order of columns, which statsmodels by default changes to patsy's.
+    with warnings.catch_warnings(), mock.patch.object(options, "_ordering", "degree"):
         warnings.simplefilter("ignore")
         model = smf.ols(formula, frame.reset_index(drop=True), eval_env=_names(frame))
     rows = plain.index[model.data.row_labels]
@@ -173,8 +175,8 @@ def check(case):
     if exog is None:
         return "statsmodels refuses"
     assert model.data.row_labels.equals(case.frame.index[exog.index])
-    assert sorted(model.exog_names) == sorted(exog.columns)
-    assert_allclose(model.exog, exog[model.exog_names], atol=1e-12)
+    assert model.exog_names == list(exog.columns)
+    assert_allclose(model.exog, exog, atol=1e-12)
     assert_allclose(model.endog, endog, atol=1e-12)
     if not any(_bare(code) in _bare(case.formula) for code in ACROSS_ROWS):
         again = new_rows(model._designs["exog"], case.frame.iloc[exog.index])[0]

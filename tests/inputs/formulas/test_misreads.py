@@ -79,6 +79,12 @@ class TestIndex:
         expected = smf.ols("y ~ within + w", df).fit()
         assert_allclose(linear(formula, df).fit().params, expected.params)
 
+    def test_nullable_gaps_from_outside(self, data):
+        df = data.assign(d=data.d.mask(data.index < 3)).astype({"d": "Float64"})
+        model = linear("y ~ I(w - df.d)", df)
+        assert_allclose(model.exog[:, 1], (data.w - data.d)[3:])
+        assert df.d.dtype == "Float64"
+
     def test_levels_of_the_index_serve_a_lag(self, data):
         panel = data.set_index(["subject", "visit"]).sort_index(level="visit")
         res = linear("y ~ I(d.groupby(level='subject').shift(1))", panel, groups="subject").fit()
