@@ -10,6 +10,5 @@ res = model.fit_regularized()
 print(res.summary(intervals="projected"))
 res.plot_path().savefig("boston_path.png", dpi=130)
 
-for criterion in ("gcv", "cv"):
-    other = model.fit_regularized("et", criterion=criterion)
-    print(f"ET by {criterion}: {len(other.selected)} terms, R² {other.rsquared:.3f}")
+by_gcv = model.fit_regularized("et", criterion="gcv")
+print(f"ET by GCV: {len(by_gcv.selected)} terms, R² {by_gcv.rsquared:.3f}")

@@ -73,7 +73,7 @@ def _moment_groups(point: Point, tuning: Tuning, penalized: Array) -> Groups:
     return groups.measured(metric)
 
 
-def _separated(moments: Moments, theta: Array, support: Array) -> bool:
+def separated(moments: Moments, theta: Array, support: Array) -> bool:
     """Whether some terms have no finite fit without shrinkage."""
     regression = moments.regression(moments.weights)
     if regression is None or regression.family is None:
@@ -138,7 +138,7 @@ def _lines(
         float((pulls / dataclasses.replace(plain, penalty=Lasso()).slopes(0 * pulls)).max()), 1e-8
     )
     shrinking = lines(np.flatnonzero(tuning.factors == 0), _GENTLE_LEVELS, _SHRINKING_LEVELS * met)
-    if not anchors or _separated(moments, theta, support):
+    if not anchors or separated(moments, theta, support):
         return shrinking
     return shrinking + lines(support, _LEVELS[:3], _MOMENT_LEVELS[:1] * unit)
 

@@ -11,7 +11,7 @@ from pelmodels.moments.base import Moments
 from pelmodels.penalties import Lasso
 from pelmodels.selection import controls
 from pelmodels.selection.columns import useless_columns
-from pelmodels.selection.doubly import fit_doubly
+from pelmodels.selection.doubly import fit_doubly, separated
 from pelmodels.selection.inflation import Inflation
 from pelmodels.selection.own import RELAXED, OwnPath
 from pelmodels.selection.path import fit_path
@@ -215,7 +215,10 @@ class Estimators:
         moments, penalizable = self.moments, not self.method.divergence.two_stage
         predictive = moments.regression(moments.weights) is not None
         if self.tuning.criterion == "cv" and predictive and penalizable:
-            return self.doubly("prediction")
+            # Shrinking the moments costs Wilks inference, so mere inflation does not justify it.
+            everything = np.arange(moments.k_params)
+            if reason != "inflated" or separated(moments, self.start, everything):
+                return self.doubly("prediction")
         verdict = self.own(reason)
         if verdict.choice.solution.outcome == "hull" and penalizable:
             return self.doubly("failed")

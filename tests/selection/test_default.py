@@ -136,9 +136,10 @@ class TestOwnMoments:
 
     @pytest.mark.parametrize("criterion", ["aic", "bic", "abic", "ebic", "holm", "gcv", "cv"])
     def test_every_criterion_keeps_the_true_terms(self, fitted, criterion):
-        res = fitted[0].fit_regularized(moments="own", criterion=criterion)
+        res = fitted[0].fit_regularized(criterion=criterion)
         assert {"x1", "x4", "x7"} <= set(res.selected)
         assert res.path[criterion][res.path.chosen].item() == res.path[criterion].min()
+        assert res.lr_test("x1").pvalue < 1e-6
 
     def test_a_given_level_minimises_the_objective_on_them(self, fitted):
         model, kept = fitted[0], [0, 1, 4, 7]
@@ -235,7 +236,7 @@ def test_units_and_the_order_of_rows_do_not_matter(seed, name):
 def test_cross_validation_does_not_choose_a_fit_that_has_wandered():
     """On Boston's products, a fit on anchors can swap its terms for others that solve them."""
     model = pm.LinearModel.from_formula("np.log(medv) ~ (.)**2", dataset("boston"))
-    assert model.fit_regularized(criterion="cv").rsquared > 0.8
+    assert model.fit_regularized(criterion="cv", moment_alpha=None).rsquared > 0.8
 
 
 class TestRepeatedMeasurements:

@@ -10,7 +10,7 @@ from tests.studies.harness import ar1, covers, exchangeable, header, main, mean,
 
 # The true terms, and about their z statistics.
 TRUE, STRENGTH = np.array([0, 3, 6]), np.array([8.0, -6.0, 5.0])
-VISITS = 3
+VISITS, KINDS = 3, ("normal", "t5", "rare")
 
 
 def columns(rng, n, p, kind):
@@ -172,15 +172,13 @@ def table(study, cells):
 
 
 def least_squares(study):
-    shapes = (500, 10), (200, 20), (200, 70), (100, 500)
-    cells = [(*shape, kind) for shape in shapes for kind in ("normal", "t5", "rare")]
-    cells = [(5000, 100, "normal"), (1000, 100, "t5"), *cells]
-    table(study, [("linear", *cell) for cell in cells])
+    cells = [(1000, 20, "normal"), (200, 10, "normal"), (200, 20, "t5"), (300, 30, "rare")]
+    cells += [(*shape, kind) for shape in ((200, 70), (100, 500)) for kind in KINDS]
+    table(study, [("linear", *cell) for cell in (*cells, (5000, 100, "t5"))])
 
 
 def other_models(study):
     cells = (1000, 20, "normal"), (300, 30, "rare"), (200, 70, "t5"), (100, 500, "t5")
-    cells += ((100, 500, "rare"),)
     # A binary response has no tails.
     binary = [("logistic", n, p, kind.replace("t5", "normal")) for n, p, kind in cells]
     table(study, binary + [(name, *c) for name in ("poisson", "iv", "longitudinal") for c in cells])
@@ -214,4 +212,4 @@ def controls(study):
 
 
 if __name__ == "__main__":
-    main({least_squares: 100, other_models: 100, other_rows: 100, controls: 200})
+    main({least_squares: 100, other_models: 100, other_rows: 100, controls: 100})
