@@ -7,7 +7,7 @@ import time
 from functools import partial
 
 import numpy as np
-import pandas as pd
+import pytest
 import statsmodels.api as sm
 from linearmodels.iv import IVGMM, IVGMMCUE
 from scipy.optimize import linprog
@@ -15,22 +15,23 @@ from sklearn.linear_model import LassoCV
 
 import pelmodels as pm
 from pelmodels.divergences import DIVERGENCES
-from pelmodels.inference.dantzig import StandardJacobian, solve_row
+from pelmodels.inference.dantzig import solve_row
+from pelmodels.inference.jacobians import StandardJacobian
 from pelmodels.moments.values import Values
 from pelmodels.selection import pilot
 from pelmodels.selection.surrogate import moment_units
 from pelmodels.solvers.inner import solve_dual
 from tests.benchmarks.measure import ONE_THREAD, in_r, peak_megabytes, report, timed
-from tests.reference import FOLDER
+from tests.reference import dataset
 from tests.studies.harness import exchangeable, padded
 
 
 def public(name):
-    path = FOLDER / "data" / f"{name}.csv"
-    if not path.exists():
+    try:
+        return dataset(name)
+    except pytest.skip.Exception:
         print(f"| {name}.csv is absent | | | | | | |")
         return None
-    return pd.read_csv(path)
 
 
 def lasso_cv(x, y):
