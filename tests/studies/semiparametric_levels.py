@@ -130,11 +130,12 @@ def one_check(rng, name, spread):
     cls, endog, exog, options, _ = MODELS[name](rng, exog, z, None)
     if spread != 1:
         endog += treated * np.sqrt(spread**2 - 1) * rng.normal(size=500)
-    model = cls(endog, exog, **options)
+    res = cls(endog, exog, **options).fit()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pm.SmallSampleWarning)
-        covered = covers(model.fit().conf_int()[:1], TRUTH[0])[0]
-    cured = covers(model.fit(cov_type="jackknife").conf_int()[:1], TRUTH[0])[0]
+        covered = covers(res.conf_int()[:1], TRUTH[0])[0]
+    _, error, df, _ = res.coverage_check().iloc[0]
+    cured = abs(res.params[0] - TRUTH[0]) < special.stdtrit(df, 0.975) * error
     return covered, bool(caught), not (covered or caught), cured
 
 
