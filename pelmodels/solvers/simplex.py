@@ -54,17 +54,18 @@ def simplex(matrix: Array, bounds: Array, costs: Array, rank: int, deadline: flo
     if rank:
         _exchange(table[:-1], rank)
     table[-1] = np.abs(table[-2]) + _COST_SHIFT
-    rows, cols = np.arange(width, width + height), np.arange(width)
-    rows[:rank], cols[:rank] = np.arange(rank), np.arange(width, width + rank)
+    rows = [*range(rank), *range(width + rank, width + height)]
+    cols = [*range(width, width + rank), *range(rank, width)]
     status, line, pivots = _steps(table, rows, cols, True, deadline)
     if status == "optimal":
         status, line, more = _steps(table, rows, cols, False, deadline)
         # The objective is bounded, so only rounding can leave a column without a pivot.
         status, pivots = "optimal" if status == "optimal" else "stopped", pivots + more
     basic, (primal, dual) = np.zeros(width + height, dtype=bool), np.zeros((2, width + height))
-    basic[rows], primal[rows], dual[cols] = True, table[:-2, -1], table[-2, :-1]
+    inside, outside = np.array(rows), np.array(cols)
+    basic[inside], primal[inside], dual[outside] = True, table[:-2, -1], table[-2, :-1]
     if status == "infeasible":
-        dual[cols], dual[rows[line]] = table[line, :-1], 1.0
+        dual[outside], dual[rows[line]] = table[line, :-1], 1.0
     return Vertex(status, basic, primal, dual, pivots)
 
 
@@ -79,7 +80,7 @@ def _exchange(table: Array, rank: int) -> None:
 
 
 def _steps(
-    table: Array, rows: Array, cols: Array, dual: bool, deadline: float
+    table: Array, rows: list[int], cols: list[int], dual: bool, deadline: float
 ) -> tuple[str, int, int]:
     """Pivot until no value is negative, or if not `dual` no cost.
 
@@ -87,32 +88,31 @@ def _steps(
     NumPy, since they cost more than the arithmetic.
     """
     body, values, by_columns = table[:-2, :-1], table[:-2, -1], table.T
-    lines, wrong, kept = (
-        (body, values, table[-1, :-1]) if dual else (body.T, table[-2, :-1], values)
-    )
-    sign, clock, line = -1.0 if dual else 1.0, time.monotonic, 0
-    best = np.ndarray.argmin if dual else np.ndarray.argmax
-    patience = min(table.shape)
+    if dual:
+        lines, wrong, kept, sign = body, values, table[-1, :-1], -1.0
+    else:
+        lines, wrong, kept, sign = body.T, table[-2, :-1], values, 1.0
+    floor, ratios = np.full(len(kept), _ZERO), np.empty(len(kept))
+    best, patience = ratios.argmin if dual else ratios.argmax, min(table.shape)
     for pivots in range(_MOST_PIVOTS * sum(table.shape)):
-        line = wrong.argmin()
-        if (worst := wrong[line]) > -_SAFE and worst > -_ZERO * max(wrong.max(), 1):
+        worst = wrong.item(line := int(wrong.argmin()))
+        if worst > -_SAFE and worst > -_ZERO * max(wrong.max(), 1):
             return "optimal", line, pivots
         if pivots > patience:
             # The steepest edge doubles the cost of a pivot, and only pays in a hard program.
             lengths = np.sqrt(1 + np.einsum("ij,ij->i", lines, lines))
-            line = np.where(wrong < worst / _CANDIDATES, wrong / lengths, 0).argmin()
+            line = int(np.where(wrong < worst / _CANDIDATES, wrong / lengths, 0).argmin())
         entries = lines[line]
         # The floor gives a tie among zeros to the largest pivot.
-        ratios = entries / np.maximum(kept, _ZERO)
-        other = best(ratios)
-        if not sign * entries[other] > _SAFE:
-            ratios[~(sign * entries > _LEAST_PIVOT * max(np.abs(entries).max(), 100))] = 0
-            if not sign * ratios[other := best(ratios)] > 0:
+        np.divide(entries, np.maximum(kept, floor), ratios)
+        if not sign * (pivot := entries.item(other := int(best()))) > _SAFE:
+            ratios[~(sign * entries > max(_LEAST_PIVOT * np.abs(entries).max(), _ZERO))] = 0
+            pivot = entries.item(other := int(best()))
+            if not sign * ratios[other] > 0:
                 return "infeasible", line, pivots
-        if clock() > deadline:
+        if time.monotonic() > deadline:
             break
         i, j = (line, other) if dual else (other, line)
-        pivot = table.item(i, j)
         row, column = table[i].copy(), by_columns[j].copy()
         row[j], column[i] = pivot + 1, pivot - 1
         # One update of rank one also rewrites the pivot's own row and column.
