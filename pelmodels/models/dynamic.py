@@ -403,7 +403,8 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         if solution.converged:
             minima = local_minima(solution, self._instrumented[free], request.method.control)
             # A penalized fit stays on the path that chose it.
-            if not isinstance(estimate, Choice):
+            terms = solution.objective.penalty, solution.objective.moment_penalty
+            if not any(term and term.level and term.factors.any() for term in terms):
                 estimate = replace(estimate, solution=(solution := minima[0]))
             others = [own.state for own in minima if own is not solution]
             if others and others[0].statistic < solution.state.statistic + _RIVAL:

@@ -196,7 +196,7 @@ class Equations:
 
     def in_levels(self, rows: Array, values: Array) -> tuple[Array, Array]:
         """Return the entries of an instrument of some rows. A value that is lacking is zero."""
-        seen = np.nan_to_num(values) != 0
+        seen = np.abs(values) > 0
         return rows[seen], values[seen] * self.weights[rows[seen]]
 
     def in_differences(self, rows: Array, values: Array) -> tuple[Array, Array]:
