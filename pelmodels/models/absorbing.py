@@ -1,6 +1,7 @@
 """Regressions that absorb the effects of some factors."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from pelmodels.exceptions import (
     listing,
 )
 from pelmodels.inference.context import Context
-from pelmodels.models.dependence import combined_weights, levels_by_column
+from pelmodels.models.dependence import Dependence, Levels, combined_weights, levels_by_column
 from pelmodels.models.regression import R, RegressionModel
 from pelmodels.moments.effects import informative_rows
 from pelmodels.moments.poisson_effects import PoissonEffects, separated_rows
@@ -48,6 +49,14 @@ class AbsorbingModel(RegressionModel[R]):
     _uninformative: dict[str, int]
     _lost_levels: list[pd.Index]
 
+    @cached_property
+    def _factors(self) -> tuple[Levels, ...]:
+        return levels_by_column(self.absorb)
+
+    @cached_property
+    def _rows(self) -> Dependence:
+        return Dependence.of(self._dataset, self.bandwidth, self.kernel, self._factors)
+
     def _drop_uninformative(self) -> None:
         """Leave out the rows that say nothing about the slopes, and count them."""
         if self.absorb is None:
@@ -58,7 +67,7 @@ class AbsorbingModel(RegressionModel[R]):
                 f"The absorbed effects take the place of the constant column "
                 f"{self._param_names[self._const_idx]!r}. Leave it out of exog."
             )
-        factors, weights = levels_by_column(self.absorb), combined_weights(dataset)
+        factors, weights = self._factors, combined_weights(dataset)
         codes = [factor.codes for factor in factors]
         counts = dataset.arrays.get("freq_weights", np.ones(dataset.nobs))
         counts = counts if weights is None else counts * (weights > 0)
@@ -86,6 +95,7 @@ class AbsorbingModel(RegressionModel[R]):
             arrays = {name: array[kept] for name, array in dataset.arrays.items()}
             index = None if dataset.index is None else dataset.index[kept]
             self._dataset = replace(dataset, arrays=arrays, index=index)
+            self._factors = tuple(factor.among(kept) for factor in factors)
             self._attach()
 
     def _check_family(self) -> bool:

@@ -1,5 +1,6 @@
 """How the rows depend on each other: weights, absorbed effects, clusters and smoothing."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -24,6 +25,12 @@ class Levels(NamedTuple):
     codes: Array
     labels: pd.Index
 
+    def among(self, rows: Array) -> "Levels":
+        """Return the levels of some rows, numbered afresh."""
+        codes = self.codes[rows]
+        present = np.bincount(codes, minlength=len(self.labels)) > 0
+        return Levels((np.cumsum(present) - 1)[codes], self.labels[present])
+
 
 def levels(column: Array) -> Levels:
     """Number the levels in the order of their labels, so that the order of rows is immaterial."""
@@ -34,11 +41,22 @@ def levels(column: Array) -> Levels:
     return Levels(codes, pd.Index(labels).infer_objects())
 
 
-def levels_by_column(labels: Array | None, rows: Array | slice = ALL) -> tuple[Levels, ...]:
-    """Number the levels of each column of labels, among some rows."""
-    if labels is None:
-        return ()
-    return tuple(levels(column[rows]) for column in labels.reshape(len(labels), -1).T)
+def _columns(labels: Array | None) -> Iterable[Array]:
+    return () if labels is None else labels.reshape(len(labels), -1).T
+
+
+def levels_by_column(labels: Array | None) -> tuple[Levels, ...]:
+    """Number the levels of each column of labels."""
+    return tuple(map(levels, _columns(labels)))
+
+
+def _clusters(dataset: Dataset, factors: tuple[Levels, ...]) -> Iterator[Levels]:
+    """Number each way of clustering. Text takes long, so one that is also absorbed is reused."""
+    names, absorbed = dataset.names, _columns(dataset.arrays.get("absorb"))
+    known = dict(zip(names.get("absorb", ()), zip(absorbed, factors, strict=True), strict=True))
+    for k, column in enumerate(_columns(dataset.arrays.get("groups"))):
+        twin = known.get(names["groups"][k]) if known else None
+        yield twin[1] if twin and np.array_equal(twin[0], column) else levels(column)
 
 
 def combined_weights(dataset: Dataset) -> Array | None:
@@ -77,18 +95,22 @@ class Dependence:
 
     @classmethod
     def of(
-        cls, dataset: Dataset, bandwidth: float | Literal["auto"] | None, kernel: str | None
+        cls,
+        dataset: Dataset,
+        bandwidth: float | Literal["auto"] | None,
+        kernel: str | None,
+        factors: tuple[Levels, ...] = (),
     ) -> "Dependence":
-        """Derive it from checked inputs."""
+        """Derive it from checked inputs, and the levels of their `absorb`."""
         counts, scale = dataset.arrays.get("freq_weights"), combined_weights(dataset)
         if scale is not None:
             # In a time series, a row without weight keeps its place.
             if kernel is None and not scale.all():
                 counts = (scale > 0) * (1.0 if counts is None else counts)
             scale = scale / np.average(scale, weights=counts)
-        counted = ALL if counts is None else counts > 0
-        clusters = levels_by_column(dataset.arrays.get("groups"), counted)
-        factors, effects = levels_by_column(dataset.arrays.get("absorb")), None
+        clusters, effects = tuple(_clusters(dataset, factors)), None
+        if counts is not None:
+            clusters = tuple(way.among(counts > 0) for way in clusters)
         if factors:
             weights = _product(counts, scale)
             weights = np.ones(dataset.nobs) if weights is None else weights

@@ -191,4 +191,4 @@ def selection(study):
 
 
 if __name__ == "__main__":
-    main({coverage: 1000, selection: 500})
+    main({coverage: 500, selection: 200})
