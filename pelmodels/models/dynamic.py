@@ -420,7 +420,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         message = (
             f"The profile has rival minima: {self._param_names[free[k]]} is {here} at the "
             f"estimate, and {there} at another. The moments are too weak to choose, and standard "
-            "errors describe only the first; see plot_profile()."
+            'errors describe only the first; plot_profile(name, calibration="chi2") shows both.'
         )
         cure = " system=True adds information, if its moments hold."
         return Note(message + cure * (not self.system), InferenceWarning)
