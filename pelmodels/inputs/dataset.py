@@ -166,13 +166,18 @@ def gather(
     arrays: dict[str, Array] = {}
     names: dict[str, Any] = {}
     label_headers: dict[str, list[str]] = {}
+    checked: dict[str, pd.Series] = {}
     for argument, value in given.items():
         if argument in labels:
             columns = label_columns(argument, value)
             arrays[argument] = to_labels(argument, columns)
             label_headers[argument] = label_names(argument, columns)
             for name, column in zip(label_headers[argument], columns, strict=True):
-                warn_of_stray_labels(name if name == argument else f"{argument} ({name!r})", column)
+                what = name if name == argument else f"{argument} ({name!r})"
+                # One column is often both the clusters and an effect.
+                if not column.equals(checked.get(name)):
+                    warn_of_stray_labels(what, column)
+                checked[name] = column
             continue
         if isinstance(value, str):
             raise InputError(
