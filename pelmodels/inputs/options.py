@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, TypedDict, TypeVar, cast, get_args, get_t
 
 from statsmodels.genmod.families import Family
 
-from pelmodels._types import Array, ArrayLike, Column, Kernel
+from pelmodels._types import Array, ArrayLike, Column, Kernel, Names
 from pelmodels.inputs.keywords import refuse_unknown
 
 T = TypeVar("T")
@@ -45,6 +45,12 @@ class FormulaOptions(PanelOptions, total=False):
     var_weights: Column
     quantile: float
     time: Column
+    endogenous: Names | None
+    predetermined: Names | None
+    system: bool
+    max_lag: int | None
+    collapse: bool
+    time_effects: bool
     basis: Basis | Sequence[Basis]
     start_params: ArrayLike | None
     param_names: Sequence[str] | None
@@ -68,7 +74,7 @@ _DESCRIPTIONS = {
     Sampling or precision weights, in any unit. They multiply a row's moments, and leave the
     number of rows as it is; a row with a weight of zero is left out.""",
     "freq_weights": """array_like, optional
-    How often each row occurs, or in a `LongitudinalModel` each subject.""",
+    How often each row occurs, or in a longitudinal or dynamic model each subject.""",
     "groups": """array_like, optional
     Cluster labels. Rows may be dependent within a cluster. Two columns give two-way clusters.""",
     "absorb": """array_like, optional
