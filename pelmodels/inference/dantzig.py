@@ -123,7 +123,7 @@ class _Program:
     def _start(self, strict: bool) -> tuple[_Signed, _Signed]:
         """Begin with the moments that move the target most, and what the first of them moves."""
         target, owners = self.target, self.jacobian.owners
-        k, pulls = np.abs(target).argmax(keepdims=True), self.quick.right(target)
+        k, pulls = np.abs(target).argmax(0, keepdims=True), self.quick.right(target)
         moments = [_leading(pulls, 0.0, _BATCH)]
         if owners is not None:
             moments.append(_both_signs((own := owners[np.append(self.exact, k)])[own >= 0]))

@@ -127,10 +127,12 @@ class StandardJacobian:
 class Remainder:
     """Γ − Γ_E L, with each row and column times a factor."""
 
+    sketch: Operator | None = None
+
     def __init__(
         self, jacobian: StandardJacobian, slopes: Array, loadings: Array, rows: Array, cols: Array
     ) -> None:
-        self.jacobian, self.owners, self.sketch = jacobian, jacobian.owners, None
+        self.jacobian, self.owners = jacobian, jacobian.owners
         self.slopes, self.loadings, self.rows, self.cols = slopes, loadings, rows, cols
 
     def block(self, rows: Array, cols: Array) -> Array:

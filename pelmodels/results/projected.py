@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pelmodels._types import Array, ArrayLike
+from pelmodels._types import Array
 from pelmodels.exceptions import UnsupportedError, listing
 from pelmodels.inference import calibration as laws
 from pelmodels.inference.context import Context
@@ -20,6 +20,7 @@ from pelmodels.parallel import Runner
 from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.options import Options
 from pelmodels.results.subspace import Line, Subspace, interval_line
+from pelmodels.solvers.linalg import triangle
 
 TIMED_OUT = "The projection for {names} reached time_limit, and used a larger tau."
 _F_LAWS = ("f", "jackknife")
@@ -141,9 +142,9 @@ def _direction(projected: Projected, unit: float) -> Array:
 def correlation_root(influences: Sequence[Array | None]) -> Array:
     """Return rows with the same products, but no entry per unit; NaN for one that is missing."""
     known = [row for row in influences if row is not None]
-    triangle = np.linalg.qr(np.transpose(known), mode="r").T if known else np.zeros((0, 1))
-    root = np.full((len(influences), triangle.shape[1]), np.nan)
-    root[[row is not None for row in influences]] = triangle
+    lower = triangle(np.transpose(known)).T if known else np.zeros((0, 1))
+    root = np.full((len(influences), lower.shape[1]), np.nan)
+    root[[row is not None for row in influences]] = lower
     return root
 
 
@@ -155,7 +156,7 @@ def doubts(lines: Sequence[Line], names: Sequence[str]) -> list[str]:
     return [text.replace("{names}", listing(own)) for text, own in concerned.items() if text]
 
 
-def describe_laws(calibration: str | None, pairs: ArrayLike) -> str:
+def describe_laws(calibration: str | None, pairs: Array | Sequence[tuple[float, float]]) -> str:
     """Name the laws of some lines from each one's scale and df, if they are F laws."""
     scales, dfs = np.reshape(pairs, (-1, 2)).T
     if (calibration or "f").lower() not in _F_LAWS or not (known := np.isfinite(dfs)).any():
