@@ -41,7 +41,7 @@ def resampled(calibration: str, draws: Array, df: int) -> tuple[laws.Reference, 
     if lost.mean() > 0.05:
         doubt = (
             f"{lost.mean():.0%} of the resamples could not be fitted and were left out, so the "
-            "calibration may be too mild; adjusted=True avoids that."
+            "calibration may be too mild; fewer moments, or adjusted=True, make that rarer."
         )
     return laws.from_draws(calibration, draws, df), doubt
 
