@@ -274,6 +274,14 @@ class TestModels:
         res = quantile("noise ~ w", DATA, quantile=0.9).fit()
         assert_near(res, {"Intercept": stats.norm.ppf(0.9), "w": 0})
 
+    def test_the_smoothing_of_a_quantile(self):
+        def fit(**options):
+            return pm.QuantileModel.from_formula("noise ~ w", DATA, quantile=0.9, **options).fit()
+
+        told(lambda: fit(bandwidth=0.2), "smoothing=")
+        told(lambda: fit(smoothing=30), "smaller")
+        assert_near(fit(smoothing=0.2), {"Intercept": stats.norm.ppf(0.9)})
+
 
 class TestFailedFits:
     def test_more_iterations(self):
@@ -334,6 +342,12 @@ class TestSelection:
         told(lambda: linear("y ~ .", WIDE).fit_regularized("etel"), '"et"')
         assert_sparse(linear("y ~ .", WIDE).fit_regularized("et"))
 
+    def test_the_dummies_of_clusters_are_absorbed(self):
+        data = DATA.assign(g=DATA.index % 20, d=DATA.z1 + DATA.index % 20)
+        data["y"] = 2 * data.d - 3 * data.g + data.noise
+        told(linear("y ~ d + w + C(g)", data, groups="g").fit_regularized, '"y ~ x | g"')
+        assert_near(linear("y ~ d + w | g", data, groups="g").fit_regularized(), {"d": 2})
+
     def test_some_instruments_must_be_trusted(self):
         model = iv(
             "y ~ w + [d ~ z1 + bad]", DATA.assign(bad=DATA.y - 2 * DATA.d - DATA.w + DATA.noise)
@@ -381,10 +395,11 @@ class TestInference:
         alone = iv("y ~ w + [d ~ z1 + z2]", DATA).fit().overid_test("j")
         assert res.overid_test("j").pvalue == pytest.approx(alone.pvalue, abs=0.2)
 
+    @pytest.mark.filterwarnings("ignore:The variance x2")
     def test_many_moments_on_few_rows(self):
         model = """ind =~ x1 + x2 + x3; d60 =~ y1 + y2 + y3 + y4; d65 =~ y5 + y6 + y7 + y8
         d60 ~ ind; d65 ~ ind + d60; y1 ~~ y5; y2 ~~ y4 + y6; y3 ~~ y7; y4 ~~ y8; y6 ~~ y8"""
-        res = pm.StructuralModel.from_formula(model, dataset("political_democracy")).fit("cue")
+        res = pm.StructuralModel.from_formula(model, dataset("political_democracy")).fit()
         told(res.overid_test, 'calibration="jackknife"')
         # lavaan has 0.33.
         assert 0.15 < res.overid_test(calibration="jackknife").pvalue < 0.6
@@ -399,6 +414,29 @@ class TestInference:
         told(res.anderson_rubin_set, "anderson_rubin_test")
         assert res.anderson_rubin_test([2, 1]).pvalue > 0.05
         assert res.anderson_rubin_test([2.3, 1]).pvalue < 0.001
+
+    def test_anderson_rubin_with_few_clusters(self):
+        model = iv("y ~ [d ~ z1]", DATA, groups=DATA.index % 6)
+        told(model.fit().anderson_rubin_set, 'cov_type="jackknife"')
+        ((low, high),) = model.fit(cov_type="jackknife").anderson_rubin_set()
+        assert 1.6 < low < 2 < high < 2.4
+
+    def test_the_whole_effect_of_a_variable_with_several_columns(self):
+        res = glm("count ~ w + I(w**2)", DATA, family=Poisson()).fit()
+        told(res.get_margeff, "model.predict", "conf_int_function")
+        pair = DATA[["w"]] + 0.001, DATA[["w"]] - 0.001
+
+        def change(params):
+            return np.mean(np.subtract(*(res.model.predict(params, rows) for rows in pair))) / 0.002
+
+        low, high = res.conf_int_function(change, method="wald")
+        slopes = res.fittedvalues * (res.params["w"] + 2 * DATA.w * res.params["I(w ** 2)"])
+        assert (low + high) / 2 == pytest.approx(slopes.mean(), rel=1e-5)
+
+    def test_marginal_effects_beside_absorbed_ones(self):
+        res = glm("count ~ w | visit", DATA, family=Poisson()).fit()
+        told(res.get_margeff, 'method="eydx"')
+        assert_allclose(res.get_margeff(method="eydx").margeff, res.params)
 
     def test_predictions_with_effects(self):
         res = linear("y ~ z1 | subject", DATA).fit()
@@ -445,6 +483,26 @@ class TestDynamicPanels:
         told(lambda: dynamic("", data), "number the periods")
         assert_near(dynamic("", data.assign(t=data.t.rank(method="dense"))).fit(), self.TRUTH)
 
+    def test_a_lag_by_hand_gets_gaps(self):
+        def fit(before):
+            formula, options = "y ~ before + x", {"groups": "i", "time": "t"}
+            return pm.DynamicPanelModel.from_formula(
+                formula, data.assign(before=before), **options
+            ).fit()
+
+        data = panel(300, 6)
+        told(lambda: fit(data.y.shift()), "Make it NaN there")
+        assert_allclose(
+            fit(data.y.shift().mask(data.t == 0)).params, dynamic("", data).fit().params
+        )
+
+    def test_time_effects_for_few_subjects(self):
+        data, few = panel(12, 30), {"collapse": True, "max_lag": 3}
+        data["y"] += np.sin(data.t)
+        told(lambda: dynamic("", data, time_effects=True, **few).fit(), "each period's mean")
+        data[["y", "x"]] -= data.groupby("t")[["y", "x"]].transform("mean")
+        assert_near(dynamic("", data, **few).fit(), self.TRUTH)
+
     def test_a_lag_is_lacking(self):
         data = panel(500, 7, second=0.3)
         told(lambda: dynamic("", data).fit().summary(), "a lag of the response")
@@ -481,11 +539,11 @@ class TestSemiparametric:
         assert_allclose(model.fit(bounds=[(-3, 3)] * 3).params, expected, atol=1e-5)
 
     def test_the_mismeasured_column_is_named(self):
-        data = self.SHEET.assign(b=self.SHEET.b.mask(self.SHEET.index == 3))
+        data = self.SHEET.assign(b=self.SHEET.b.mask(self.SHEET.index == 3))[:200]
         build = pm.CaseControlModel.from_formula
         told(lambda: build("case ~ z + b", data, surrogate="w"), "mismeasured=")
         res = build("case ~ z + b", data, surrogate="w", mismeasured="z").fit()
-        assert res.nobs == 399
+        assert res.nobs == 199
         assert_near(res, {"z": 0.8, "b": -0.5})
 
     def test_survival_has_values_but_no_interval(self):

@@ -212,9 +212,11 @@ class DataModel(Model):
         if exog is None:
             self._require_data("Predicting the fitted rows")
             return self.exog, self._dataset.index
-        if transform and "exog" in self._designs:
-            return evaluation.new_rows(self._designs["exog"], exog)
-        wanted = self._dataset.names["exog"]
+        wanted, design = self._dataset.names["exog"], self._designs.get("exog")
+        # A frame that has the formula's variables, and not the matrix's columns, is data.
+        given = set(exog.columns) if isinstance(exog, pd.DataFrame) else set(wanted)
+        if design and (transform or (given >= set(design.variables) and not given >= set(wanted))):
+            return evaluation.new_rows(design, exog)
         if isinstance(exog, pd.Series) and len(wanted) > 1:
             exog = exog.to_frame().T
         matrix, names = to_matrix("exog", exog)
