@@ -12,8 +12,7 @@ import pytest
 
 from docs.examples import datasets
 
-FOLDER = Path(__file__).parents[2] / "shared"
-FILES = Path(os.environ.get("PELMODELS_DATA", FOLDER / "data"))
+FILES = Path(os.environ.get("PELMODELS_DATA", Path(__file__).parents[2] / "shared/data"))
 
 
 def dataset(name):
