@@ -175,7 +175,7 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
         q, scale = self.quantile, self._rows.scale
         weights = counts * (1.0 if scale is None else scale[self._rows.counted])
         weights = weights / weights.sum()
-        shift = weights @ (self._loss.terms(residuals)[0] - q + (residuals < 0))
+        shift = weights @ (self._loss.scores(residuals) - q + (residuals < 0))
         share = weights @ (weights / counts)
         if abs(shift) <= _BIASED * math.sqrt(q * (1 - q) * share) + len(self._pilot) * share:
             return None

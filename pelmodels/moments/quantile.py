@@ -51,44 +51,56 @@ class CheckLoss(Family):
     def likelihood(self) -> Family:
         return _Scoring(self.quantile, self.smoothing, self.sparsity)
 
-    def terms(self, residuals: Array) -> tuple[Array, Array]:
-        """Return each row's score q − Φ(−u/h), and the kernel's density at its residual."""
-        near = np.flatnonzero(~(np.abs(residuals) > _REACH * self.smoothing))
-        scores, densities = self.quantile - (residuals < 0), np.zeros(len(residuals))
-        z = residuals[near] / self.smoothing
-        scores[near] = self.quantile - special.ndtr(-z)
-        densities[near] = normal_density(z) / self.smoothing
-        return scores, densities
+    def _near(self, residuals: Array) -> tuple[Array, Array]:
+        """Return the rows that the kernel reaches, and their residuals in bandwidths."""
+        reach = _REACH * self.smoothing
+        near = np.flatnonzero(~((residuals > reach) | (residuals < -reach)))
+        return near, residuals[near] / self.smoothing
 
-    def losses(self, residuals: Array, scores: Array, densities: Array) -> Array:
-        return residuals * scores + self.smoothing**2 * densities
+    def scores(self, residuals: Array) -> Array:
+        """Return q − Φ(−u/h) for each residual."""
+        scores, (near, z) = self.quantile - (residuals < 0), self._near(residuals)
+        scores[near] = self.quantile - special.ndtr(-z)
+        return scores
+
+    def densities(self, residuals: Array) -> Array:
+        """Return the kernel's density at each residual, which is the slope of its score."""
+        densities, (near, z) = np.zeros(len(residuals)), self._near(residuals)
+        densities[near] = normal_density(z) / self.smoothing
+        return densities
 
     def pulls(self, residuals: Array, scores: Array) -> Array:
         """Return curvatures that would take each row to its fitted value, however far away."""
-        return np.abs(scores) / (np.abs(residuals) + self.smoothing)
+        pulls = np.abs(residuals)
+        pulls += self.smoothing
+        return np.abs(np.divide(scores, pulls, out=pulls), out=pulls)
 
     def mean(self, eta: Array) -> Array:
         return eta
 
     def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        return np.ones(1), self.terms(y - eta)[0]
+        return np.ones(1), self.scores(y - eta)
 
     def slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        return np.zeros(1), -self.terms(y - eta)[1]
+        return np.zeros(1), -self.densities(y - eta)
 
     def second_slopes(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        return np.zeros(1), (eta - y) / self.smoothing**2 * self.terms(y - eta)[1]
+        return np.zeros(1), (eta - y) / self.smoothing**2 * self.densities(y - eta)
 
     def deviances(self, eta: Array, y: Array) -> Array:
-        return 2 * self.losses(y - eta, *self.terms(y - eta))
+        residuals = y - eta
+        losses, (near, z) = residuals * self.scores(residuals), self._near(residuals)
+        losses[near] += self.smoothing * normal_density(z)
+        return 2 * losses
 
 
 class _Scoring(CheckLoss):
     """Gives all rows the mean curvature, since few have any: selection then sees every row."""
 
     def factors(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        scores, densities = self.terms(y - eta)
-        root = np.sqrt(max(densities.mean(), self.pulls(y - eta, scores).mean() / 2))
+        scores = self.scores(residuals := y - eta)
+        density = normal_density(self._near(residuals)[1]).sum() / (len(y) * self.smoothing)
+        root = np.sqrt(max(density, self.pulls(residuals, scores).mean() / 2))
         return np.full(1, root), scores / root
 
 
@@ -106,7 +118,7 @@ class QuantileMoments(IndexMoments):
         return QuantilePoint(self, theta)
 
     def pooled(self, theta: Array) -> Moments:
-        scores = self.family.terms(self.response - self.design @ theta - self.offset)[0]
+        scores = self.family.scores(self.response - self.design @ theta - self.offset)
         design = self.design / self.family.sparsity
         linear = IndexMoments(scores + design @ theta, design, self.instruments, 1.0)
         shared = {name: getattr(self, name) for name in ("weights", "size", "units", "row_scale")}
@@ -117,12 +129,15 @@ class QuantileMoments(IndexMoments):
 
         A row with leverage ℓ is one of 1/ℓ, of which 2√π h f have residuals within the kernel.
         """
-        family, rows = self.family, self.frequencies.sum()
+        family, rows = self.family, self.size * self.traits.design_effect
         if not 0 < 2 * self.k_params <= self.nobs:
             return family.smoothing
         inverse = np.linalg.pinv(gram(self.design, np.sqrt(self.weights)), hermitian=True)
-        leverage = np.einsum("ij,ij->i", self.design @ inverse, self.design) / rows
-        needed = _LEAST_NEIGHBOURS * leverage * family.sparsity / (2 * math.sqrt(math.pi))
+        inverse *= _LEAST_NEIGHBOURS * family.sparsity / (2 * math.sqrt(math.pi) * rows)
+        sizes = np.maximum(self.design.max(axis=0), -self.design.min(axis=0))
+        if sizes @ np.abs(inverse) @ sizes <= family.smoothing:
+            return family.smoothing
+        needed = np.einsum("ij,ij->i", self.design @ inverse, self.design)
         return np.maximum(family.smoothing, needed)
 
 
@@ -135,6 +150,7 @@ class QuantilePoint(IndexPoint):
         moments, twin = self.moments, copy.copy(self)
         windows = moments.windows()
         z = (moments.response - self._eta) / windows
-        density = normal_density(z) + _HEAVY_SHARE / (math.pi * (1 + z * z))
-        twin._slope = -density / windows * moments.row_scale
+        density = replace(moments.family, smoothing=1.0).densities(z)
+        density += _HEAVY_SHARE / math.pi / (1 + z * z)
+        twin._slope = np.multiply(density, -moments.row_scale / windows, out=density)
         return twin

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,12 +45,13 @@ class Pilot(NamedTuple):
 
 def quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
     """Return weighted quantiles, which are the same whether a row is repeated or weighted."""
+    sides = np.add.outer([-1e-9, 1e-9], levels)
     if np.ptp(weights) == 0:
-        ordered, shares = np.sort(values), np.cumsum(weights)
+        ordered, places = np.sort(values), (sides * len(values)).astype(int)
     else:
         order = np.argsort(values)
         ordered, shares = values[order], np.cumsum(weights[order])
-    places = np.searchsorted(shares / shares[-1], np.add.outer([-1e-9, 1e-9], levels))
+        places = np.searchsorted(shares / shares[-1], sides)
     return ordered[np.minimum(places, len(values) - 1)].mean(axis=0)
 
 
@@ -69,12 +71,12 @@ class _Search:
     quantile: float
     exogenous: bool
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         weights = self.moments.weights * self.moments.row_scale
         return weights / weights.sum()
 
-    @property
+    @cached_property
     def count(self) -> float:
         """Kish's effective number of rows."""
         moments = self.moments
@@ -126,22 +128,22 @@ class _Search:
 
     def _newton(self, loss: CheckLoss, theta: Array, tol: float) -> Array:
         design, weights, residuals = self.moments.design, self.weights, self.residuals(theta)
-        scores, densities = loss.terms(residuals)
+        scores = loss.scores(residuals)
         least_gain = tol**2 * loss.dispersion / self.count
         for _ in range(_MOST_STEPS):
-            curvatures = densities + _PULL_SHARE * loss.pulls(residuals, scores)
+            curvatures = loss.densities(residuals) + _PULL_SHARE * loss.pulls(residuals, scores)
             gradient = (weights * scores) @ design
             step = solve(firm_cholesky(gram(design, np.sqrt(weights * curvatures))), gradient)
             if not step @ gradient > least_gain:
                 break
             move, length = design @ step, 1.0
             for _ in range(_MOST_STEPS):
-                scores, densities = loss.terms(residuals - length * move)
+                scores = loss.scores(moved := residuals - length * move)
                 # The loss is convex, so its slope can judge a step, and no wild row rounds it.
                 if (weights * scores) @ move > -(step @ gradient) / 2:
                     break
                 length /= 2
-            theta, residuals = theta + length * step, residuals - length * move
+            theta, residuals = theta + length * step, moved
         return theta
 
     def run(self, fixed: CheckLoss | None = None) -> Pilot:

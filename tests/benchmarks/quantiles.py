@@ -26,5 +26,5 @@ if __name__ == "__main__":
     print("| Case | Seconds | Beside | Its seconds | Ratio | Accuracy | Peak MB |")
     print("| --- " * 7 + "|")
     with threadpool_limits(1):
-        for case in [(10**6, 2, 0.5), (10**6, 10, 0.9)]:
+        for case in [(10**6, 3, 0.5), (10**6, 10, 0.9)]:
             compare(*case)

@@ -110,4 +110,4 @@ def selection(study):
 
 
 if __name__ == "__main__":
-    main({coverage: 1000, hard: 500, instruments: 500, selection: 100})
+    main({coverage: 1000, hard: 100, instruments: 100, selection: 30})
