@@ -172,9 +172,9 @@ class Panel:
         kept = ~((among > 0) | np.triu(among == 0, 1)).any(axis=0)
         kept[0] = (lags[0] > 0).any()
         found, margin = [], int(lags.max(initial=0))
-        for j in np.flatnonzero(kept):
+        for j in np.flatnonzero(kept).tolist():
             grid, own = np.full((subjects, margin + self.length), np.nan), variables[j]
-            sources = [(exog[:, k], lags[j, k], names[k]) for k in np.flatnonzero(lags[j] > 0)]
+            sources = [(exog[:, k], lag, names[k]) for k, lag in enumerate(lags[j]) if lag > 0]
             for column, lag, name in [*sources, (own.values, 0, own.name)]:
                 self._check_shift(name, column, own.values, lag)
                 seen = ~np.isnan(column)

@@ -225,7 +225,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
     @cached_property
     def _invariant(self) -> Array:
         """Marks the regressors that differencing removes."""
-        return ~self._equations.changes(self.exog[self._order]).any(axis=0)
+        return np.count_nonzero(self._equations.changes(self.exog[self._order]), axis=0) == 0
 
     @cached_property
     def _variables(self) -> list[tuple[Variable, int]]:

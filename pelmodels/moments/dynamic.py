@@ -124,7 +124,7 @@ class DynamicMoments(GenericMoments):
         (cols, residuals), design = self._first_stages, self.design.copy(order="F")
         design[:, cols] -= residuals
         by_row = weights[self.subjects]
-        count = np.count_nonzero(by_row) - np.count_nonzero(weights)
+        count = int(np.count_nonzero(by_row) - np.count_nonzero(weights))
         stages = (cols, residuals) if cols.size else None
         return Regression(
             design, self.response, 0.0, None, by_row / by_row.sum(), count, first_stages=stages

@@ -97,8 +97,9 @@ class DynamicPanelResults(RegressionResults):
         return tests
 
     def _lasting_record(self) -> MomentFit:
-        kept = {"serial_tests": self._serial_tests}
-        return DynamicFit(**vars(super()._lasting_record()) | kept)
+        fields = vars(super()._lasting_record()).copy()
+        fields["serial_tests"] = self._serial_tests
+        return DynamicFit(**fields)
 
     def _notes(self) -> list[str]:
         test, notes = self._serial_tests.get(2), super()._notes()
@@ -117,7 +118,7 @@ class DynamicPanelResults(RegressionResults):
     def _model_facts(self) -> tuple[Facts, Facts]:
         model, rows = super()._model_facts()
         if len(self.model._dataset.names["groups"]) > 1:
-            rows.insert(1, ("No. Subjects:", str(len(next(iter(self.effects.values()))))))
+            rows = [*rows, ("No. Subjects:", str(len(next(iter(self.effects.values())))))]
         return [fact for fact in model if fact[0] != "Absorbed:"], rows
 
     def _compared_facts(self) -> Facts:

@@ -79,39 +79,39 @@ def replication(rng, subjects, periods, rho, system, feedback, penalized):
     ]
 
 
-def _table(study, designs, penalized):
+def _table(study, designs):
     header(
         *("Design", "Moments", "Median bias", "Root MSE", "GMM's median bias", "GMM's root MSE"),
         *("Wald covers", "LR covers", "Specification test", "Serial test", "Rivals", "Failed"),
     )
     for name, cell in designs.items():
-        found = study.run(replication, *cell, penalized)
+        found = study.run(replication, *cell)
         bias, error = np.median(found[:, :3], axis=0), np.sqrt((found[:, :3] ** 2).mean(axis=0))
-        moments = f"{found[:, -1].mean():.3g} of " * penalized + f"{found[:, -2].mean():.3g}"
+        moments = f"{found[:, -1].mean():.3g} of " * cell[-1] + f"{found[:, -2].mean():.3g}"
         figures = [f"{bias[0]:.3f}", f"{error[0]:.3f}"]
         figures += [f"{own[1]:.3f}, {own[2]:.3f}" for own in (bias, error)]
         row(name, moments, *figures, *map(percent, found[:, 3:8].T), int(found[:, 8].sum()))
 
 
-def few_periods(study):
+def basic(study):
     designs = {
-        "Difference, ρ = 0.5": (100, 7, 0.5, False, None),
-        "System, ρ = 0.5": (100, 7, 0.5, True, None),
-        "System, ρ = 0.8": (100, 7, 0.8, True, None),
-        "Difference, ρ = 0.8": (100, 7, 0.8, False, None),
-        "Endogenous x, N = 200": (200, 7, 0.5, False, 0.3),
+        "T = 7, ρ = 0.5": (100, 7, 0.5, False, None, False),
+        "T = 7, ρ = 0.5, system": (100, 7, 0.5, True, None, False),
+        "T = 7, ρ = 0.8, system": (100, 7, 0.8, True, None, False),
+        "T = 20, ρ = 0.5": (100, 20, 0.5, False, None, True),
     }
-    _table(study, designs, penalized=False)
+    _table(study, designs)
 
 
-def many_periods(study):
+def harder(study):
     designs = {
-        "Difference, ρ = 0.5": (100, 20, 0.5, False, None),
-        "Difference, ρ = 0.8": (100, 20, 0.8, False, None),
-        "System, ρ = 0.8": (100, 20, 0.8, True, None),
-        "Endogenous x": (100, 20, 0.5, False, 0.3),
+        "T = 7, ρ = 0.8": (100, 7, 0.8, False, None, False),
+        "T = 7, endogenous x, N = 200": (200, 7, 0.5, False, 0.3, False),
+        "T = 20, ρ = 0.8": (100, 20, 0.8, False, None, True),
+        "T = 20, ρ = 0.8, system": (100, 20, 0.8, True, None, True),
+        "T = 20, endogenous x": (100, 20, 0.5, False, 0.3, True),
     }
-    _table(study, designs, penalized=True)
+    _table(study, designs)
 
 
 def selection(rng, subjects, periods, count, system):
@@ -125,11 +125,11 @@ def selection(rng, subjects, periods, count, system):
 
 def controls(study):
     header("N, T, controls", "True kept", "False kept", "ρ covered", "0.5 covered", "0.2 covered")
-    for cell in [(200, 7, 20, False), (200, 7, 20, True), (100, 20, 20, False)]:
+    for cell in [(200, 7, 20, False), (200, 7, 20, True)]:
         found = study.run(selection, *cell)
         name = ", ".join(map(str, cell[:3])) + ", system" * cell[3]
         row(name, *(f"{own:.2f}" for own in found[:, :2].mean(0)), *map(percent, found[:, 2:].T))
 
 
 if __name__ == "__main__":
-    main({few_periods: 500, many_periods: 500, controls: 200})
+    main({basic: 500, harder: 100, controls: 100})

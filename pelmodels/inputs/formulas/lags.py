@@ -140,7 +140,8 @@ def _instrumenting(
 
     A name means the columns of the data that it reads; a term with a lag means only itself.
     """
-    terms, columns, meanings, marks = _terms(design), design.columns, {}, {}
+    terms, columns, marks = _terms(design), design.columns, {}
+    meanings: dict[str, set[str]] = {}
     places, data = design.terms, set(design.variables)
     for term, factors in terms.items():
         read = {name for factor in factors for name in factor.variables} & data
@@ -204,7 +205,8 @@ def evaluate(
     rows, first = np.unique(located.frames["endog"].to_numpy(dtype=int), return_index=True)
     labels = {name: own.iloc[first] for name, own in located.extras.items()}
     source, places = frame.iloc[rows].rename(columns=str), np.arange(len(frame))
-    with lags_within(*(to_labels(k, label_columns(k, labels[k])) for k in ("groups", "time"))):
+    groups, time = (to_labels(k, label_columns(k, labels[k])) for k in ("groups", "time"))
+    with lags_within(groups, time):
         whole = evaluation.evaluate(
             outline,
             data,
