@@ -54,6 +54,8 @@ __all__ = ["DynamicPanelModel"]
 
 # Another minimum is a rival while a likelihood-ratio test at 1% could not tell it from the lowest.
 _RIVAL = 6.63
+# A change of less than this share of a column's size is rounding.
+_ROUNDING = 1e-13
 _FEWER = (
     "Call fit_regularized(), which selects among them, or build the model with collapse=True and "
     "max_lag=4."
@@ -225,7 +227,8 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
     @cached_property
     def _invariant(self) -> Array:
         """Marks the regressors that differencing removes."""
-        return np.count_nonzero(self._equations.changes(self.exog[self._order]), axis=0) == 0
+        changes = np.abs(self._equations.changes(self.exog[self._order])).max(axis=0)
+        return changes <= _ROUNDING * np.abs(self.exog).max(axis=0)
 
     @cached_property
     def _variables(self) -> list[tuple[Variable, int]]:
@@ -340,37 +343,31 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         start_params: ArrayLike | None,
     ) -> Request:
         self._require_data("A fit")
-        model, pooled = (
-            self,
-            weights is not None and self._k_moments > self._room,
-        )
+        model, pooled = self, weights is not None and self._k_moments > self._room
         if pooled != self._pooled:
             model = copy.copy(self)
             model._pooled = pooled
-        model._check_design(
-            np.ones(len(self._param_names), bool) if weights is None else weights == 0
-        )
+        model._check_design(np.full(self.exog.shape[1], True) if weights is None else weights == 0)
         cov_type = "jackknife" if cov_type is None else cov_type
         return BaseMomentModel._request(model, method, cov_type, weights, start_params)
 
     def _check_design(self, free: Array) -> None:
         """Refuse unpenalized parameters that the moments cannot determine."""
         names = np.array(self._param_names)
-        dummies = "For dummies of the periods, pass time_effects=True."
+        dummies = "For dummies of the periods, pass time_effects=True." * (not self._dummies.any())
         if not self.system and (fixed := self._invariant & free).any():
             raise IdentificationError(
                 f"Differencing removes {listing(names[fixed].tolist())}, which never changes "
                 "within a subject. Leave it out, or pass system=True if it is uncorrelated with "
-                f"the subjects' effects. {dummies}"
+                f"the subjects' effects. {dummies}".strip()
             )
         order = np.flatnonzero(free)[np.argsort(~self._dummies[free], kind="stable")]
         kept = independent_columns(self._swept(self.exog[:, order]), RANK_TOL)
         if (dependent := np.delete(order, kept)).size:
             raise IdentificationError(
                 f"Not identified: {listing(names[dependent].tolist())}; apart from the subjects' "
-                "effects it is a combination of other regressors or of time effects. Leave it out."
-                + f" {dummies}"
-                * (not self._dummies.any())
+                "effects it is a combination of other regressors or of time effects. Leave it out. "
+                f"{dummies}".strip()
             )
         if free.sum() >= (subjects := len(self._subjects.labels)):
             raise TooLargeError(
@@ -458,7 +455,7 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
             "Taken to be strictly exogenous:": names[exogenous].tolist(),
             "Taken to be uncorrelated with the subjects' effects too:": names[random].tolist(),
             "Left out, since too few subjects have them: the moments": self._all_instruments[1],
-            "Subjects left out for too few periods:": [layout.too_short] * (layout.too_short > 0),
+            "Subjects that give no equation:": [layout.too_short] * (layout.too_short > 0),
             "No subject has an equation in the period after": breaks,
         }
         return notes + [Note(f"{text} {listing(own)}.") for text, own in lists.items() if own]

@@ -206,7 +206,7 @@ class TestInputs:
             ({"formula": "y ~ lag(y) + [x ~ w0]"}, "Instruments in"),
             ({"data": DATA.assign(y=DATA.id)}, "never changes within a subject"),
             ({"formula": "y ~ 1"}, "no regressor"),
-            ({"formula": "y ~ lag(y) + I(id / 2)"}, "Differencing removes I"),
+            ({"formula": "y ~ lag(y) + I(id + t / 7 - t / 7)"}, "Differencing removes I"),
             ({"formula": "y ~ lag(y) + C(t)"}, "time_effects=True"),
             ({"formula": "y ~ lag(y) + t", "time_effects": True}, "Not identified: t;"),
             ({"formula": "y ~ lag(y) + lag(y, 2) + lag(y, 3)", "max_lag": 2}, "max_lag is too low"),
