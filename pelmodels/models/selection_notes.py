@@ -21,7 +21,7 @@ _REASONS = {
     "collinear": "since the model with every term is not identified",
     "failed": "since the unpenalized fit has no solution",
     "anchors": "since the doubly penalized fit has no solution",
-    "disputed": "since on all moments shrinkage would distort the choice of terms",
+    "disputed": "since on all moments the penalty would shrink true terms or keep false ones",
     "prediction": "since shrinkage can help to predict",
 }
 

@@ -19,6 +19,7 @@ from pelmodels.selection.reduced import room
 from pelmodels.selection.settings import Choice, Tuning
 from pelmodels.selection.surrogate import is_regression
 from pelmodels.solvers.groups import Groups
+from pelmodels.solvers.outer import Solution
 from pelmodels.solvers.plain import Unidentified, fit_plain
 from pelmodels.solvers.settings import Estimate, Method
 
@@ -27,6 +28,8 @@ from pelmodels.solvers.settings import Estimate, Method
 _REGRESSION_EXCESS = 0.07
 # Elsewhere they can add much, and stay until aBIC would keep about this many false terms.
 MOST_FALSE_TERMS = 1.0
+# In standard errors: it adds 6% to a term's squared error.
+_MOST_SHRINKAGE = 0.25
 
 # "given" leaves it to the levels on λ.
 MomentSet = Literal["auto", "all", "own", "given"]
@@ -191,10 +194,10 @@ class Estimators:
         return self._confirmed(verdict) if regression else verdict
 
     def _confirmed(self, verdict: Verdict) -> Verdict:
-        """Keep a tuned fit of a regression on all moments only if own moments select its terms.
+        """Keep a tuned fit of a regression on all moments only if own moments confirm it.
 
         A level that removes every false term also shrinks the weaker true ones. The statistic
-        sees that, so the criterion prefers a lower level, with false terms.
+        sees that, so the criterion must take either false terms or shrunken ones.
         """
         tuning = self.tuning
         if tuning.criterion is not None or isinstance(tuning.penalty, Lasso):
@@ -207,7 +210,8 @@ class Estimators:
             # The level of a fit, given again, must give that fit again.
             better = tuning.levels.tolist() == [solution.objective.penalty.level]
         else:
-            better = not np.array_equal(own.choice.full_theta != 0, verdict.choice.full_theta != 0)
+            same = np.array_equal(own.choice.full_theta != 0, verdict.choice.full_theta != 0)
+            better = not same or _shrinkage(verdict.choice.solution) > _MOST_SHRINKAGE
         return own if better and solution.converged else verdict
 
     def _reduced(self, reason: Reason) -> Verdict:
@@ -223,6 +227,14 @@ class Estimators:
         if verdict.choice.solution.outcome == "hull" and penalizable:
             return self.doubly("failed")
         return verdict
+
+
+def _shrinkage(solution: Solution) -> float:
+    """Return about how many standard errors the penalty takes off a selected term, at most."""
+    term, theta = solution.objective.penalty, solution.state.theta
+    assert term is not None
+    slopes = (term.slopes(theta) / term.scales)[theta != 0]
+    return float(slopes.max(initial=0.0) * np.sqrt(solution.objective.moments.size))
 
 
 def _without_groups_of(tuning: Tuning, params: Array) -> Tuning:

@@ -82,13 +82,15 @@ def test_holms_rule_is_a_step_down_test():
         assert (res.criterion, len(res.selected) - 1) == ("holm", kept)
 
 
-def test_all_moments_stay_only_if_own_moments_select_the_same_terms():
+def test_all_moments_stay_only_if_own_moments_confirm_the_fit():
     ran = set()
     for seed in range(4):
         model = sample(600, 12, seed)[0]
         res, own = model.fit_regularized(), model.fit_regularized(moments="own")
         papers = model.fit_regularized(moment_alpha=0)
-        agree = papers.selected == own.selected
+        agree = len(res.selected_moments) == 13
+        assert res.selected == own.selected
+        assert np.abs(res.params - own.params).max() < 0.5 * own.bse[0]
         assert_allclose(res.params, (papers if agree else own).params, atol=1e-8)
         assert_allclose(model.fit_regularized(alpha=res.alpha).params, res.params, atol=1e-7)
         ran.add(agree)
