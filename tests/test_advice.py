@@ -289,6 +289,16 @@ class TestFailedFits:
         told(lambda: model.fit(maxiter=1), "Raise maxiter")
         assert_near(model.fit(maxiter=50), TRUTH)
 
+    @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+    def test_other_start_values(self):
+        def fit(start):
+            return pm.MomentModel.from_function(
+                lambda p, y: y - np.log(p[0]), DATA.y, [start]
+            ).fit()
+
+        told(lambda: fit(-1.0), "other start")
+        assert fit(1.0).params["p0"] == pytest.approx(np.exp(DATA.y.mean()))
+
     def test_fewer_moments_for_the_convex_hull(self):
         data = DATA[:30].join(WIDE.drop(columns="y"))
         useless = " + ".join(f"x{k}" for k in range(23))
@@ -477,6 +487,11 @@ class TestDynamicPanels:
         told(lambda: dynamic(" + C(t)", data).fit(), "time_effects=True")
         assert_near(dynamic("", data, time_effects=True).fit(), self.TRUTH)
 
+    def test_more_lags_as_instruments(self):
+        data, terms = panel(500, 7), " + lag(y, 2)"
+        told(lambda: dynamic(terms, data, collapse=True, max_lag=2).fit(), "max_lag is too low")
+        assert_near(dynamic(terms, data, collapse=True, max_lag=5).fit(), self.TRUTH)
+
     def test_periods_are_numbered(self):
         data = panel(200, 6)
         data["t"] = np.array([0, 3, 7, 12, 14, 23])[data.t]
@@ -506,6 +521,7 @@ class TestDynamicPanels:
     def test_a_lag_is_lacking(self):
         data = panel(500, 7, second=0.3)
         told(lambda: dynamic("", data).fit().summary(), "a lag of the response")
+        told(lambda: dynamic(" + lag(y, 2:3)", data), "a term of its own")
         assert_near(dynamic(" + lag(y, 2)", data).fit(), self.TRUTH | {"lag(y, 2)": 0.3})
 
 
