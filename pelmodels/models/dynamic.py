@@ -47,7 +47,7 @@ from pelmodels.selection.settings import Choice
 from pelmodels.solvers.linalg import independent_columns
 from pelmodels.solvers.objective import State
 from pelmodels.solvers.reduction import RANK_TOL
-from pelmodels.solvers.rivals import local_minima
+from pelmodels.solvers.rivals import local_minima, past_infinity
 from pelmodels.solvers.settings import FEW_MOMENTS, Estimate, Method
 
 __all__ = ["DynamicPanelModel"]
@@ -397,14 +397,23 @@ class DynamicPanelModel(BaseMomentModel[DynamicPanelResults]):
         notes, free = [*request.notes, *model._moment_notes()], estimate.reduction.free
         if isinstance(estimate, Choice) and estimate.params is not None:
             free = estimate.params[free]
+        control = request.method.control
+        if solution.outcome == "diverged" and not isinstance(estimate, Choice):
+            solution = past_infinity(solution, estimate.reduction.theta, control)
+            message = (
+                "The instruments are so weak that the profile is nearly flat out to infinity, and "
+                "the estimate says little. conf_set() gives the values that the data allow."
+            )
+            notes.append(Note(message, InferenceWarning))
         if solution.converged:
-            minima = local_minima(solution, self._instrumented[free], request.method.control)
+            minima = local_minima(solution, self._instrumented[free], control)
+            moved = minima[0] is not solution
             # A penalized fit stays on the path that chose it.
             terms = solution.objective.penalty, solution.objective.moment_penalty
             if not any(term and term.level and term.factors.any() for term in terms):
                 estimate = replace(estimate, solution=(solution := minima[0]))
             others = [own.state for own in minima if own is not solution]
-            if others and others[0].statistic < solution.state.statistic + _RIVAL:
+            if moved or (others and others[0].statistic < solution.state.statistic + _RIVAL):
                 notes.append(self._rivalry(request.problem, free, solution.state, others[0]))
         return super()._results(replace(request, notes=notes), estimate)
 

@@ -15,6 +15,20 @@ _STARTS, _NEAREST, _FURTHEST = (4.0, -4.0, 12.0, -12.0), 0.1, 1000.0
 _QUADRATIC = 0.6
 # The search is along the least precise few of the parameters, since each costs several fits.
 _MOST_AXES = 4
+# In the parameters' units: beyond any estimate of use, and not yet too flat for a descent.
+_FAR_SIDE = 30.0
+
+
+def past_infinity(solution: Solution, start: Array, control: Control) -> Solution:
+    """Go on from the far side, if a descent of linear moments has run off.
+
+    Their profile meets itself at infinity, so a slope that falls toward it falls on beyond.
+    """
+    objective, away = solution.objective, solution.state.theta - start
+    away *= _FAR_SIDE / np.abs(away / objective.moments.units).max()
+    other = minimize(objective, start - away, control)
+    near = np.abs(other.state.theta - start).max() < np.abs(away).max()
+    return other if near and trustworthy(other) else solution
 
 
 def local_minima(solution: Solution, axes: Array, control: Control) -> list[Solution]:

@@ -341,6 +341,16 @@ class TestSelection:
     def test_the_plateau_of_a_weak_instrument_is_no_rival(self):
         assert build("y ~ lag(y, 1) + w0 + w1 + w2", PLAIN[PLAIN.t < 3]).fit().params[LAG] < 1
 
+    def test_a_minimum_past_infinity_is_found(self):
+        # The descent from GMM runs off to +∞, where the statistic is 25.43.
+        data = panel(np.random.default_rng([4217779514, 45]), 100, 7, 0.8)
+        with pytest.warns(pm.InferenceWarning, match="nearly flat out to infinity"):
+            res = build("y ~ lag(y, 1)", data).fit()
+        assert any(lower < 0.8 < upper for lower, upper in res.conf_set(LAG))
+        assert res.converged
+        assert -10 < res.params[LAG] < -1
+        assert res.statistic < 24
+
     def test_rival_minima_are_told(self):
         with pytest.warns(pm.InferenceWarning, match=r"rival minima.* 0\.261 .* -0\.18 "):
             res = employment(ARELLANO_BOND, time_effects=True).fit()

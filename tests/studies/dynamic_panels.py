@@ -65,13 +65,15 @@ def replication(rng, subjects, periods, rho, system, feedback, penalized):
         options |= {"endogenous": "x", "time_effects": True, "max_lag": None if penalized else 3}
     model = pm.DynamicPanelModel(data.y, exog, data.id, data.t, **options)
     res = model.fit_regularized() if penalized else model.fit()
-    ratio = res.lr_test(f"{LAG} = {rho}", method="projected" if res.moment_alpha else "wilks")
+    # A fit that failed counts against every rate.
+    outcomes, method = [False, False, True, True], "projected" if res.moment_alpha else "wilks"
+    if res.converged:
+        tests = res.lr_test(f"{LAG} = {rho}", method=method), res.overid_test(), res.serial_test()
+        rejected = [test.pvalue < 0.05 for test in tests]
+        outcomes = [covers(res.conf_int(), rho)[0], not rejected[0], *rejected[1:]]
     return [
         *(own[0] - rho for own in (res.params.to_numpy(), *gmm(model)[:2])),
-        covers(res.conf_int(), rho)[0],
-        ratio.pvalue > 0.05,
-        res.overid_test().pvalue < 0.05,
-        res.serial_test().pvalue < 0.05,
+        *outcomes,
         "rival minima" in " ".join(res._record.notes),
         not res.converged,
         len(res.moment_names),
