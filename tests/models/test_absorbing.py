@@ -187,7 +187,9 @@ def test_separation_shows_through_the_effects():
     idle = DATA.index % 9 == 0
     data = DATA.assign(idle=1.0 * idle, count=DATA["count"] * ~idle)
     with pytest.warns(pm.SeparationWarning, match="infinite: idle"):
-        MODELS["poisson"](" + idle | firm", data).fit()
+        res = MODELS["poisson"](" + idle | firm", data).fit()
+    expected = MODELS["poisson"](" | firm", data[~idle]).fit()
+    assert res.params["x"] == pytest.approx(expected.params["x"], abs=1e-6)
 
 
 BALANCED = panel(kept=1)

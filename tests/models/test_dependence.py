@@ -1,6 +1,7 @@
 """Frequency weights, smoothing, and few or two-way clusters."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -111,7 +112,8 @@ def test_two_way_clusters_agree_with_statsmodels():
     rng = np.random.default_rng(0)
     firm, year = rng.integers(30, size=900), rng.integers(20, size=900)
     x, y = rng.normal(size=(2, 30))[:, firm] + rng.normal(size=(2, 20))[:, year]
-    data, groups = {"x": x, "y": y, "firm": firm, "year": year}, np.column_stack([firm, year])
+    data = pd.DataFrame({"x": x, "y": y, "firm": firm, "year": year})
+    groups = np.column_stack([firm, year])
     peer = smf.ols("y ~ x", data).fit(
         cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False}
     )
