@@ -219,7 +219,7 @@ class ProfileResults(ProfileIntervals):
             left.append(("Weights:", self.model._dataset.names["weights"][0]))
         layout = Layout(intervals, None, adjust, len(frame), None, eform)
         notes += layout_notes(layout, self._ratio_name)
-        return Summary(self._title, left, right, coefficient_rows(frame, self.selected), notes)
+        return Summary(self._title, left, right, coefficient_rows(frame), notes)
 
     def plot_iterates(self, names: Names | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw each iterate's distance from the last one, in standard errors, and mark k*.
