@@ -26,8 +26,9 @@ _DISTANT_SHARE = 1 / 8  # A statistic above this share of n often has several lo
 # in the statistic, passes this. Each second minimum in 7000 ends from tiny samples had over 0.03.
 _SOFTENED = 0.025
 _PROBE_REACH = 2  # In standard errors per root of the statistic; nearer starts miss more.
-# A probe only has to show which minimum it is heading for, and so stops a little above it.
-_PROBE_CONTROL, _PROBE_SLACK = Control(30, 0.1), 0.03
+_PROBE_RIDGE = 0.03  # On λ, in units of Ω. It spares a probe the slow proof that it left the hull.
+# A probe only has to show which minimum it is heading for: to within so many standard errors.
+_PROBE_CONTROL, _RETURNED = Control(30, 0.25), 0.75
 _RESTARTS = 24
 _RESTART_WORK = 2e7  # Restarts serve small samples; this many operations bound them in large ones.
 _STATISTIC_TOLERANCE = 1e-7  # Statistics that differ by less are equal, up to the solver's error.
@@ -218,10 +219,12 @@ class Profile:
         kept, axes = np.linalg.eigh(free.T @ hessian @ free)
         share = max(cutoff, end.statistic) / self.size
         soft = (free @ axes).T[(1 - kept) * share**2 > _SOFTENED]
+        ridge = _PROBE_RIDGE * end.point.values.gram(self.objective.moments.weights)
+        relaxed = self.objective.replace(ridge=ridge)
         for move in _PROBE_REACH * math.sqrt(share) * np.vstack([soft, -soft]):
-            start = self.objective.evaluate(end.theta + move, end.dual.lam + local.tangent @ move)
-            probe = minimize(self.objective, start, _PROBE_CONTROL, (rows, rows @ end.theta))
-            if probe.state.feasible and not -1e-6 < self.rise(probe) - cutoff < _PROBE_SLACK:
+            probe = minimize(relaxed, end.theta + move, _PROBE_CONTROL, (rows, rows @ end.theta))
+            gap = probe.state.theta - end.theta
+            if probe.state.feasible and self.size * (gap @ local.outer @ gap) > _RETURNED**2:
                 return False
         return True
 

@@ -13,8 +13,7 @@ _SAMPLES = 9
 
 
 def independent(rng):
-    draws = rng.normal(size=(2000, 3))
-    return draws, {}
+    return rng.normal(size=(2000, 3)), {}
 
 
 def clustered(rng):
@@ -27,6 +26,13 @@ def clustered(rng):
 def correlated_clusters(rng):
     groups = np.repeat(np.arange(12), np.linspace(5, 60, 12).astype(int))
     return rng.normal(size=(len(groups), 3)) + rng.normal(size=(12, 3))[groups], {"groups": groups}
+
+
+def treated_clusters(rng):
+    draws, options = correlated_clusters(rng)
+    draws[:, 1] = rng.permutation(12)[options["groups"]] < 4
+    draws[:, 2] = rng.normal(size=len(draws))
+    return draws, options
 
 
 def smoothed(rng):
@@ -45,6 +51,7 @@ def wilks():
         "2000 independent rows": independent,
         "12 clusters of 25": clustered,
         "12 clusters of 5 to 60, regressors correlated within them": correlated_clusters,
+        "12 clusters of 5 to 60, 4 treated": treated_clusters,
         "150 rows, bandwidth 4": smoothed,
     }
     times = np.array(
@@ -83,7 +90,7 @@ def jackknife():
 
         plain, own = timed(model.fit, budget=0.5)[0], timed(robust, budget=0.5)[0]
         memory = f"{peak_megabytes(model.fit):.0f} to {peak_megabytes(robust):.0f}"
-        row(label, f"{plain:.3f}", f"{own / plain - 1:.1f}", memory)
+        row(label, f"{plain:.3f}", f"{max(own / plain - 1, 0):.1f}", memory)
 
 
 if __name__ == "__main__":

@@ -330,4 +330,4 @@ def epilepsy(study):
 
 
 if __name__ == "__main__":
-    main({intervals: 1000, joint: 500, silence: 500, epilepsy: 1000})
+    main({intervals: 500, joint: 200, silence: 500, epilepsy: 500})
