@@ -46,9 +46,10 @@ def test_predictions_through_a_link(data):
 
 @pytest.fixture(scope="module")
 def covariance(sparse):
-    """(Γ′Ω⁻¹Γ)⁻¹/n for the selected terms, on all the moments."""
+    """(Γ′Ω⁻¹Γ)⁻¹/n for the selected terms, on the moments in use."""
     x, selected = sparse.model.exog, sparse.params.to_numpy() != 0
-    moments, slopes = x * sparse.resid.to_numpy()[:, None], x.T @ x[:, selected]
+    z = x[:, sparse.params.index.isin(sparse.selected_moments)]
+    moments, slopes = z * sparse.resid.to_numpy()[:, None], z.T @ x[:, selected]
     return np.linalg.inv(slopes.T @ np.linalg.solve(moments.T @ moments, slopes))
 
 
