@@ -22,6 +22,7 @@ USED = {
     "longitudinal": ["y", "d", "w", "noise"],
     "structural": ["a", "b", "c", "w"],
     "quantile": ["y", "d", "w", "noise"],
+    "dynamic": ["y", "d", "w", "noise"],
 }
 FAULTS = {
     "zero": lambda x, other, rng: 0 * x,

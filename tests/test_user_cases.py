@@ -245,7 +245,7 @@ def test_prediction(data, build, engine):
 
 
 class TestMissingRows:
-    @each_model
+    @pytest.mark.parametrize("build", toys.STATIC.values(), ids=toys.STATIC)
     def test_formula(self, data, build, engine):
         data["subject"] = data.subject.astype(float)
         data.loc[[0, 9], ["y", "count", "a"]] = np.nan

@@ -72,6 +72,11 @@ RELEASED = list(MODELS)
 MODELS["quantile"] = lambda data, **k: pm.QuantileModel.from_formula(
     "y ~ d + w + noise", data, quantile=0.4, **k
 )
+# Those in which a row that is left out takes nothing from the others.
+STATIC = dict(MODELS)
+MODELS["dynamic"] = lambda data, **k: pm.DynamicPanelModel.from_formula(
+    "y ~ d + w + noise + lag(y, 1)", data, **{"groups": "subject", "time": "visit", **k}
+)
 
 # The models with a regression function, from a right-hand side of one's own.
 REGRESSIONS = {

@@ -254,7 +254,8 @@ def _problems(
             "one row or cluster alone determines each, so nothing measures its noise."
         )
         # That is in the nature of a dummy for each cluster.
-        found.append((InferenceWarning, message, not request.problem.moments.traits.clusterings))
+        dummies = request.problem.moments.traits.clusterings and lacking.size < len(record.support)
+        found.append((InferenceWarning, message, not dummies))
     elif lacking.size:
         message = (
             "Standard errors are NaN: the moments kept do not determine the selected parameters "

@@ -15,7 +15,7 @@ from tests.reference import dataset
 
 @pytest.mark.parametrize("options", [{}, {"method": "et", "adjusted": True}], ids=str)
 @pytest.mark.parametrize("call", ["fit", "fit_regularized"])
-@pytest.mark.parametrize("model", [name for name in toys.MODELS if name != "longitudinal"])
+@pytest.mark.parametrize("model", [name for name in toys.STATIC if name != "longitudinal"])
 def test_frequency_weights_are_repeated_rows(model, call, options):
     data = toys.frame().assign(times=np.resize([1, 3, 0, 2, 1], 200))
     repeated = data.loc[data.index.repeat(data.times)].reset_index(drop=True)

@@ -54,7 +54,7 @@ def test_weights_multiply_the_moments():
         assert res.statistic == pytest.approx(by_hand.statistic)
 
 
-@pytest.mark.parametrize("name", toys.MODELS)
+@pytest.mark.parametrize("name", toys.STATIC)
 def test_a_zero_weight_drops_its_row_and_the_unit_is_immaterial(name):
     gone = (DATA.subject == 3) | (DATA.index % 11 == 0)
     res = toys.MODELS[name](DATA.assign(size=1e6 * DATA["size"] * ~gone), weights="size").fit()

@@ -172,7 +172,7 @@ class TestRemoveData:
             subclass = Subclass(data.y, k_params=1)
             subclass.extra = data["count"].to_numpy()
             yield subclass
-            yield from (build(data, groups="subject") for build in toys.MODELS.values())
+            yield from (build(data, groups="subject") for build in toys.STATIC.values())
             yield pm.MomentModel.from_function(lambda p, _: data.y - p[0], None, [0])
             terms = "bs(w, df=4) + cr(z1, df=3, constraints='center') + center(d) + C(level)"
             yield pm.LinearModel.from_formula(f"y ~ {terms}", data, freq_weights="count")
