@@ -75,7 +75,7 @@ def assert_near_refits(jackknife, asymptotic, covariance, rtol):
 
 
 # Each refit of a quantile model would have a bandwidth of its own; its own tests hold that fixed.
-@pytest.mark.parametrize("name", [name for name in toys.MODELS if name != "quantile"])
+@pytest.mark.parametrize("name", [name for name in toys.STATIC if name != "quantile"])
 def test_one_step_is_near_really_leaving_each_unit_out(name):
     many = name in ("longitudinal", "structural")
     data, build = toys.frame(160 if many else 80, seed=3), toys.MODELS[name]

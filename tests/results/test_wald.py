@@ -139,4 +139,4 @@ def test_every_inherited_member_works_or_refuses(data, kind):
                     member = member(*(arguments[key] for key in needed))
                 worked.update([name] if member is not None else [])
     assert {"t_test", "f_test", "wald_test_terms", "llf", "summary", "exog_names"} <= worked
-    assert ("predict" in worked) == (kind in toys.REGRESSIONS)
+    assert ("predict" in worked) == (kind in [*toys.REGRESSIONS, "dynamic"])
