@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pelmodels._types import Array, ArrayLike, Column, Missing, Vector
-from pelmodels.exceptions import IdentificationError, InputError
+from pelmodels.exceptions import IdentificationError, InferenceWarning, InputError, warn
 from pelmodels.inputs import checks
 from pelmodels.parallel import numerics
 from pelmodels.reporting.tables import format_number
@@ -32,6 +32,12 @@ _FAMILIES = ("exponential", "normal")
 _RULES = ("auto", "silverman", "cv")
 # The multiples of Silverman's bandwidth that cross-validation chooses from.
 _MULTIPLES = 2.0 ** np.arange(2, -4.1, -0.5)
+# In standard errors. With this bias, a 95% interval covers 78%; less is lost in noise.
+_MOST_BIAS = 1.2
+# The bias is smooth, so a few of the points asked for show it.
+_CHECKED_POINTS = 25
+# The bias is taken from a curve this much smoother than the fit, whose noise would pass for it.
+_STRETCH = 1.5
 
 
 class KernelResults(SmoothResults):
@@ -54,7 +60,8 @@ class KernelResults(SmoothResults):
         """Return predicted means with standard errors; the arguments are those of `predict`.
 
         For the exponential family they include the variance of the kernel estimate. Only with the
-        jackknife do they allow for its bias, which is large where η is steep at an end of the data.
+        jackknife do they allow for its bias, which is large where η is steep at an end of the data;
+        without it, a large bias gives a warning.
         """
         if self.model.family == "normal":
             return self._linear_prediction(exog, transform)
@@ -65,12 +72,37 @@ class KernelResults(SmoothResults):
             if (errors := self._record.errors) is None:
                 variance = ((slopes @ self._cov_root) ** 2).sum(axis=1) + own
                 df = np.full(len(level), np.inf)
+                self._warn_of_bias(points, np.sqrt(variance))
             else:
                 root, df = errors.root(slopes, points)
                 # The residuals of a few isolated rows show nothing of their variance.
                 variance = np.maximum((root**2).sum(axis=1), own * (own > 1 / FEWEST_ROWS))
                 variance += (level - self._twin_curve.index(matrix, points)) ** 2
             return Prediction(level, np.sqrt(variance), index, np.exp, np.exp, df=df)
+
+    def _warn_of_bias(self, points: Array, errors: Array) -> None:
+        """Warn where the kernel's average of a smooth estimate of η is far from that estimate."""
+        known = np.flatnonzero(np.isfinite(errors))
+        if self.model.endog is None or known.size == 0:
+            return
+        ranks = np.linspace(0, len(known) - 1, _CHECKED_POINTS).round().astype(int)
+        checked = np.unique(known[np.argsort(points[known])][ranks])
+        twin = self.model._profile.spline_twin(self._record.point, _STRETCH)
+        curve, (smooth,) = twin.curve(np.zeros(len(self.params))), self.model._used("smooth")
+        heights = curve(smooth)
+        biases = []
+        for point, height in zip(points[checked], curve(points[checked]), strict=True):
+            near = np.exp(-(((smooth - point) / self.bandwidth) ** 2) / 2)
+            near *= self.model._sample.weights
+            biases.append(special.logsumexp(heights - height, b=near / near.sum()))
+        ratios = np.abs(biases) / errors[checked]
+        if ratios.max() > _MOST_BIAS:
+            warn(
+                f"Near {self.model._label('smooth')} = {points[checked][ratios.argmax()]:.3g} the "
+                f"kernel's bias may be {ratios.max():.1f} standard errors, which these intervals "
+                'leave out. Fit with cov_type="jackknife", and try bandwidth="cv".',
+                InferenceWarning,
+            )
 
     @cached_property
     def _twin(self) -> SplineProfile:

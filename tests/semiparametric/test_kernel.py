@@ -81,7 +81,8 @@ def test_with_a_wide_bandwidth_it_is_a_parametric_model():
     family = sm.families.Gamma(sm.families.links.Log())
     peer = sm.GLM.from_formula("wait ~ a + b", data, family=family).fit(method="newton", scale=1.0)
     fit = build("exponential", data, bandwidth=1e5).fit()
-    predicted, exog = fit.get_prediction(), peer.model.exog
+    with pytest.warns(pm.InferenceWarning, match="kernel's bias"):
+        predicted, exog = fit.get_prediction(), peer.model.exog
     errors = np.sqrt(((exog @ peer.cov_params()) * exog).sum(axis=1))
     assert_allclose(predicted.predicted_mean, peer.fittedvalues, rtol=1e-6)
     assert_allclose(predicted.se_mean, peer.fittedvalues * errors, rtol=1e-6)

@@ -50,10 +50,9 @@ def test_a_kernel_band_holds_the_curve_where_the_estimate_is_biased(kind):
 def test_jackknife_predictions_allow_for_the_bias_of_a_kernel():
     rng, z = np.random.default_rng(0), np.linspace(0, 1, 4000)
     model = pm.KernelModel(rng.exponential(np.exp(6 * z)), rng.normal(size=4000), smooth=z)
-    plain, robust = (
-        model.fit(cov_type=kind).get_prediction([[0.0]], smooth=0).conf_int()[0, 0]
-        for kind in ("efficient", "jackknife")
-    )
+    with pytest.warns(pm.InferenceWarning, match="kernel's bias"):
+        plain = model.fit().get_prediction([[0.0]], smooth=0).conf_int()[0, 0]
+    robust = model.fit(cov_type="jackknife").get_prediction([[0.0]], smooth=0).conf_int()[0, 0]
     assert robust < 1 < plain
 
 
@@ -102,3 +101,15 @@ def test_there_is_no_band_beside_the_clusters_own_dummies():
         res = build("spline", terms="g", groups="g").fit()
     with pytest.warns(pm.InferenceWarning, match="no band"):
         assert res.nuisance_band().lower.isna().all()
+
+
+def test_prediction_intervals_warn_of_the_kernels_bias():
+    rng = np.random.default_rng(0)
+    x, z, noise = rng.normal(size=(600, 1)), rng.uniform(size=600), rng.exponential(size=600)
+    flat, steep = (
+        pm.KernelModel(noise * np.exp(x[:, 0] + slope * z), x, smooth=z, family="exponential").fit()
+        for slope in (0, 6)
+    )
+    assert np.isfinite(flat.get_prediction().se).all()
+    with pytest.warns(pm.InferenceWarning, match="kernel's bias"):
+        steep.get_prediction([[0.0]], smooth=0.01)

@@ -132,18 +132,18 @@ class ConditionalProfile(Profile):
         local = self.smoother.leave_out(psi, FEWEST_ROWS, folds)
         return -finite_or_lowest(-float(self.smoother.mean(np.log(local) + psi / local)) - log_unit)
 
-    def spline_twin(self, point: Array) -> SplineProfile:
+    def spline_twin(self, point: Array, stretch: float = 1.0) -> SplineProfile:
         """Fit the smooth term on the log scale by a spline with the kernel's degrees of freedom.
 
         A kernel average is biased wherever η slopes near an end of the data, often by several
-        standard errors. The spline is not, so it can carry a band.
+        standard errors. The spline is not, so it can carry a band. `stretch` makes it smoother.
         """
         logs, exog = self.log_response(point)
         psi, _, _, log_unit = self.psi(point)
         fitted = np.log(self.smoother.average(psi)) + log_unit
         if exog.size:
             fitted += self.design @ point
-        length = equivalent_length(self.smooth, self.smoother.trace())
+        length = stretch * equivalent_length(self.smooth, self.smoother.trace())
         for _ in range(_TWIN_MAXITER):
             working = fitted + np.expm1(logs - fitted)
             twin = SplineProfile(working, exog, self.smooth, self.weights, length)
