@@ -21,7 +21,7 @@ from pelmodels.moments.problem import standardised
 from pelmodels.moments.values import Values
 from pelmodels.reporting.tables import Facts, Titled, format_number
 from pelmodels.results.hypothesis import HypothesisTest
-from pelmodels.results.level import _WARNED
+from pelmodels.results.level import WARNED
 from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.regression import RegressionResults
 from pelmodels.results.subspace import warn_of
@@ -204,7 +204,7 @@ class IVResults(RegressionResults):
             with self._numerics():
                 stage = self._reduced_form()
                 share = stage.coverage(stage.given(0, 1 + np.arange(len(self._endogenous))))
-            if share < _WARNED:
+            if share < WARNED:
                 count, kind = self._units
                 self._warn_of_size(
                     f"With {count} {kind} like these, the Anderson-Rubin test may reject "

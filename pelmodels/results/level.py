@@ -12,7 +12,7 @@ from pelmodels.results.record import Estimates
 from pelmodels.results.wald import WaldResults
 
 # A 95% interval that may cover less than the first warns; less than the second, it gets a note.
-_WARNED, _NOTED = 0.90, 0.93
+WARNED, _NOTED = 0.90, 0.93
 _CURE = 'Fit with cov_type="jackknife"; coverage_check() has the details.'
 
 
@@ -106,10 +106,10 @@ class LevelResults(WaldResults):
     def _check_asymptotic(self, asked: Array, joint: bool = False) -> None:
         if (
             self._warned_of_size
-            or (least := self._coverages(asked, joint).min(initial=1)) >= _WARNED
+            or (least := self._coverages(asked, joint).min(initial=1)) >= WARNED
         ):
             return
-        doubts = [self._interval_doubt(self._support, _WARNED)]
+        doubts = [self._interval_doubt(self._support, WARNED)]
         if asked.ndim == 2 and (not doubts[0] or (joint and len(asked) > 1)):
             involved = np.intersect1d(np.flatnonzero(asked.any(axis=0)), self._support)
             doubts.append(

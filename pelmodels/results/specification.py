@@ -8,6 +8,7 @@ import pandas as pd
 from pelmodels._types import ALL, Array, Names
 from pelmodels.exceptions import InputError, UnsupportedError
 from pelmodels.inference import calibration as laws
+from pelmodels.inference.bootstrap import bootstrap
 from pelmodels.inference.context import Context
 from pelmodels.inference.coverage import likelihood_ratio_size
 from pelmodels.inference.overidentification import maximum_test, quadratic_statistic, small_sample_j
@@ -99,7 +100,7 @@ def overid_test(
     law: laws.Reference = laws.ChiSquare(df)
     if calibration != "chi2":
         plain = type(fit)(fit.moments, fit.method, solution.objective, solution.state)
-        law, doubt = resampled(calibration, laws.bootstrap(plain, [None], resampling)[:, 0], df)
+        law, doubt = resampled(calibration, bootstrap(plain, [None], resampling)[:, 0], df)
         warn_of([doubt])
     doubt = _size_doubt(method, fit) if calibration == "chi2" and method != "j" else ""
     return HypothesisTest(name, statistic, law.pvalue(statistic), df, calibration, doubt=doubt)

@@ -10,6 +10,7 @@ from scipy import linalg
 from pelmodels._types import Array
 from pelmodels.exceptions import InferenceWarning, InputError, UnsupportedError, warn
 from pelmodels.inference import calibration as laws
+from pelmodels.inference.bootstrap import bootstrap
 from pelmodels.inference.confidence_sets import accepts_far
 from pelmodels.inference.jackknife import Jackknife, jackknife
 from pelmodels.inference.projection import Projected
@@ -105,7 +106,7 @@ class Subspace:
         if self.projected is not None:
             scale, df_resid = self.projected.scale, self.projected.df_resid
         if options.calibration in ("bartlett", "bootstrap"):
-            draws = scale * laws.bootstrap(self.fit, list(contrasts), options.resampling)
+            draws = scale * bootstrap(self.fit, list(contrasts), options.resampling)
             found = [
                 resampled(options.calibration, d, len(c))
                 for d, c in zip(draws.T, contrasts, strict=True)

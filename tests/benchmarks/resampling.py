@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 import pelmodels as pm
-from pelmodels.inference import calibration
+from pelmodels.inference import bootstrap
 from tests.benchmarks.measure import report, timed
 from tests.studies.leng_tang import repeated_measures
 
@@ -27,7 +27,7 @@ def resampling():
     ):
         call = partial(model.fit_regularized().lr_test, hypothesis, calibration="bootstrap")
         seconds, stacked = timed(call)
-        with mock.patch.object(calibration, "stack_length", return_value=1):
+        with mock.patch.object(bootstrap, "stack_length", return_value=1):
             theirs, in_turn = timed(call)
         same = "the same p-value" if stacked.pvalue == in_turn.pvalue else "different p-values"
         report(f"The same after a penalized fit, {case}", seconds, "in turn", theirs, same)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pelmodels as pm
-from pelmodels.inference import calibration
+from pelmodels.inference import bootstrap, calibration
 from pelmodels.parallel import Runner
 from tests import toys
 
@@ -17,21 +17,21 @@ def compare(res, count=12):
     fit, matrix = res._context.selected, res._context.matrix
     model_itself = [None] * (fit.objective.penalty is None)
     contrasts, left = [*model_itself, matrix[-1:], matrix[-2:]], []
-    careful = calibration._NullPopulation.careful_statistics
+    careful = bootstrap._NullPopulation.careful_statistics
 
     def draws():
         resampling = calibration.Resampling(count, np.random.default_rng(0), Runner())
-        return calibration.bootstrap(fit, contrasts, resampling)
+        return bootstrap.bootstrap(fit, contrasts, resampling)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            calibration._NullPopulation,
+            bootstrap._NullPopulation,
             "careful_statistics",
             lambda *arguments: left.append(1) or careful(*arguments),
         )
         stacked = draws()
         share = len(left) / count
-        patch.setattr(calibration, "stack_length", lambda *_: 1)
+        patch.setattr(bootstrap, "stack_length", lambda *_: 1)
         assert_allclose(stacked, draws(), atol=1e-4)
     return share
 

@@ -9,9 +9,9 @@ INVALID = 5
 # Rows, doubtful instruments, the size of a violation, and the instruments' correlation.
 CELLS = [
     (500, 20, 0.5, 0.0),
-    (500, 20, 0.5, 0.6),
     (500, 20, 0.12, 0.0),
     (150, 200, 0.8, 0.0),
+    (500, 20, 0.5, 0.6),
     (150, 200, 0.8, 0.6),
 ]
 
@@ -30,7 +30,7 @@ def replicate(rng, n, count, violation, rho):
     res = build(names).fit_regularized(doubtful=names[1:], targets=["d"])
     false, found = set(names[1 : INVALID + 1]), set(res.invalid_moments)
     rivals = [build([z for z in names if z not in false]), build(names[:1]), build(names)]
-    fits = [res, *(model.fit_regularized(penalty_weights={"d": 0}) for model in rivals)]
+    fits = [res, *(model.fit() if count < n else model.fit_regularized() for model in rivals)]
     covered = covers(res.projected().conf_int().loc[["d"]], 1)[0]
     return [false <= found, len(found - false), covered, *(fit.params["d"] - 1 for fit in fits)]
 
