@@ -210,7 +210,9 @@ class Estimators:
             # The level of a fit, given again, must give that fit again.
             better = tuning.levels.tolist() == [solution.objective.penalty.level]
         else:
-            same = np.array_equal(own.choice.full_theta != 0, verdict.choice.full_theta != 0)
+            # A centred intercept may be exactly zero by chance.
+            kept = (v.choice.full_theta[tuning.factors > 0] != 0 for v in (own, verdict))
+            same = np.array_equal(*kept)
             better = not same or _shrinkage(verdict.choice.solution) > _MOST_SHRINKAGE
         return own if better and solution.converged else verdict
 
