@@ -4,6 +4,7 @@ import numpy as np
 
 import pelmodels as pm
 from pelmodels.inference import calibration
+from pelmodels.inference.bootstrap import bootstrap
 from pelmodels.parallel import Runner
 from tests.studies.harness import ar1, exchangeable, header, main, mean, padded, percent, row
 
@@ -68,7 +69,7 @@ def example1_test(rng, *cell):
     # This is lr_test with each calibration, except that the two share their resamples.
     test, fit = res.lr_test("x1 = 3"), res._context.selected
     resampling = calibration.Resampling(99, rng, Runner(1))
-    draws = calibration.bootstrap(fit, [res._context.matrix[:1]], resampling)[:, 0]
+    draws = bootstrap(fit, [res._context.matrix[:1]], resampling)[:, 0]
     laws = [calibration.from_draws(kind, draws, 1) for kind in ("bartlett", "bootstrap")]
     return [test.pvalue, *(law.pvalue(test.statistic) for law in laws)]
 
