@@ -16,7 +16,7 @@ from pelmodels.solvers.simplex import Vertex, simplex
 TAU_PRICE = 50.0
 # A round takes in this many constraints and moments, or more as the basis grows, from those that
 # reach this share of their bounds.
-_BATCH, _NEAR = 50, 0.8
+_BATCH, _NEAR = 35, 0.8
 # It lets go of all but as many outside the basis. That can lead in circles, so it ends after these.
 _PRUNED_ROUNDS = 12
 # Smaller violations than these are rounding.

@@ -25,7 +25,7 @@ def projected(x, y):
 
 
 def beside_hidimstat(genes=500):
-    """Both start from the data: the genes that vary most, standardised."""
+    """Both start from the genes that vary most. The memory of hidimstat grows as their cube."""
     if (data := public("riboflavin")) is None:
         return
     y, x = data.y.to_numpy(), data.drop(columns="y").to_numpy()
