@@ -187,6 +187,13 @@ def _feasible_start(objective: Objective, theta: Array, method: Method) -> State
     return objective.evaluate(moved)
 
 
+def _overconfident(moments: Moments, regression: Regression) -> bool:
+    """Whether the rows depend on each other, or a family claims how their variances differ."""
+    family = regression.family
+    claimed = family is not None and family.dispersion is None and not regression.binary
+    return claimed or not on_independent_rows(moments, regression)
+
+
 def _pilot_search(tuning: Tuning) -> pilot.PilotSearch:
     # A liberal criterion cannot rank supports that a search has picked from thousands.
     return pilot.PilotSearch(tuning.search_factors, "ebic", tuning.max_nonzero, tuning.groups)
@@ -313,8 +320,8 @@ def fit_doubly(
     """Find a pilot, search the two levels from it, and choose a pair.
 
     A level of zero on λ gives the singly penalized fit, which with fewer moments than parameters
-    has no unpenalized estimate to start from. With `robust`, the terms of a pilot on dependent rows
-    must also pass a sandwich.
+    has no unpenalized estimate to start from. With `robust`, a pilot's terms must also pass a sandwich
+    where its deviance may overstate them.
     """
     criterion, moments = tuning.criterion or "ebic", moments.calibrated(start)
     regression = moments.regression(moments.weights)
@@ -328,7 +335,7 @@ def fit_doubly(
         theta, parts = validation.lasso_pilots(regression, masks)
     else:
         moments, theta = _pilot_search(tuning).run(moments, start)
-        if robust and regression is not None and not on_independent_rows(moments, regression):
+        if robust and regression is not None and _overconfident(moments, regression):
             theta = Stepwise(moments, theta, tuning, "ebic", False).best().theta
 
     lasso = bool(masks) and regression is not None
