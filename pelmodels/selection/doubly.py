@@ -320,8 +320,8 @@ def fit_doubly(
     """Find a pilot, search the two levels from it, and choose a pair.
 
     A level of zero on λ gives the singly penalized fit, which with fewer moments than parameters
-    has no unpenalized estimate to start from. With `robust`, a pilot's terms must also pass a sandwich
-    where its deviance may overstate them.
+    has no unpenalized estimate to start from. With `robust`, a pilot's terms must also pass a
+    sandwich where its deviance may overstate them.
     """
     criterion, moments = tuning.criterion or "ebic", moments.calibrated(start)
     regression = moments.regression(moments.weights)

@@ -50,6 +50,17 @@ def _bernoulli(moments: Moments, regression: Regression) -> bool:
     return not weighted and regression.family is not None and regression.binary
 
 
+def _between(score: float, wald: float) -> float:
+    """Return the likelihood ratio that a score and a Wald statistic imply.
+
+    If k units carry a term, they are k·W/(k + W) and W, and it is k·log(1 + W/k). A sandwich of a
+    few clusters can be tiny by chance, and this allows for that.
+    """
+    if not 0 < score < wald < math.inf:
+        return wald
+    return wald * score / (wald - score) * math.log(wald / score)
+
+
 class Stepwise:
     """Add and drop terms by the evidence for each.
 
@@ -109,7 +120,7 @@ class Stepwise:
 
     def _evidence(self, small: Array, large: Array, wald: float, score: float) -> float:
         without, within = misfits(self.moments, self.pilot, [small, large], self.regression)
-        most = _SANDWICH_NOISE * wald if self.independent else wald
+        most = _SANDWICH_NOISE * wald if self.independent else _between(score, wald)
         if self.independent and _bernoulli(self.moments, self.regression):
             # There is no variance to get wrong, and Wald's statistic vanishes near separation.
             most = math.inf
