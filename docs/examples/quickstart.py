@@ -1,11 +1,11 @@
-"""Who voted for Dole in 1996? Data from the American National Election Studies."""
+"""The return to schooling in Card's data, with four trusted and five doubtful instruments."""
 
-import statsmodels.api as sm
+from linearmodels.datasets import card
 
 import pelmodels as pm
 
-data = sm.datasets.anes96.load_pandas().data
-formula = "vote ~ PID + selfLR + ClinLR + DoleLR + age + educ + TVnews"
-model = pm.GeneralizedLinearModel.from_formula(formula, data, family=sm.families.Binomial())
-res = model.fit_regularized()
-print(res.summary(intervals="wilks"))
+doubtful = ["libcrd14", "IQ", "KWW", "married", "enroll"]
+instruments = " + ".join(["nearc4", "nearc2", "fatheduc", "motheduc", *doubtful])
+formula = f"lwage ~ exper + expersq + black + smsa + south + [educ ~ {instruments}]"
+model = pm.IVModel.from_formula(formula, card.load())
+print(model.fit_regularized(targets=["educ"], doubtful=doubtful).summary())
