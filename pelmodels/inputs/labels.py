@@ -79,7 +79,7 @@ def _labels(column: pd.Series, ranks: bool) -> Array:
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return column.to_numpy()
     codes, distinct = pd.factorize(column)
-    labels = np.append(distinct.astype(object), None)
+    labels = np.append(distinct.astype(object), np.array([None]))
     labels[blank(labels)] = None
     return labels[codes]
 

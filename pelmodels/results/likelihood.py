@@ -1,6 +1,7 @@
 """Likelihood-ratio inference in the user's parameters: by Wilks' theorem, or by projection."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -106,6 +107,7 @@ class Likelihood:
     def lines(self, positions: Array, alpha: float, tests: bool) -> list[Line]:
         """Return an interval, and if asked a test of zero, for each parameter."""
         runner, doubt = self.options.resampling.runner, ""
+        found: Sequence[Line]
         if self.options.method == "projected":
             seed = self.options.resampling.seeds()[0]
             task = partial(self.projections.line, alpha, tests)
