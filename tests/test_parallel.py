@@ -28,7 +28,7 @@ def repeated_work(n_jobs):
         res.conf_int(method="projected", names=range(6), n_jobs=n_jobs),
         res.overid_test(**options).moments,
         narrow.path.cv,
-        narrow.conf_int(method="wilks", calibration="bartlett", **options),
+        narrow.conf_int(method="wilks", calibration="bartlett", **options | {"n_resamples": 299}),
     ]
     return np.concatenate([np.ravel(values) for values in found])
 
@@ -111,7 +111,8 @@ def test_dask_survives_the_death_of_a_worker(client, tmp_path):
 
     x = np.random.default_rng(0).normal(size=60)
     res = pm.MomentModel.from_function(moments, x, {"mean": 0}).fit()
-    options = {"calibration": "bartlett", "n_resamples": 99, "rng": 0}
+    # Enough draws for several stacks, since a single one needs no worker.
+    options = {"calibration": "bartlett", "n_resamples": 399, "rng": 0}
     expected = res.lr_test("mean = 0.2", **options)
     with joblib.parallel_config("dask"):
         assert res.lr_test("mean = 0.2", **options).pvalue == pytest.approx(expected.pvalue, 1e-10)

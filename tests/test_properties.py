@@ -104,7 +104,10 @@ def check(kind, penalized, nobs, seed, faults, method):
     if not res.moment_alpha and (rows := moment_rows(kind, res)) is not None:
         slack = 1e-4 * np.sqrt((rows[0] ** 2).mean(axis=0)) + 1e-11 * rows[1].max(axis=0)
         dropped = np.isin(res.moment_names, res.dropped_moments)
-        assert (np.abs(weights @ rows[0]) <= slack)[~dropped].all()
+        # A term that selection drops may take its moment with it.
+        used = np.isin(res.moment_names, res.selected_moments) if penalized else ~dropped
+        assert used.sum() >= len(selected) - dropped.sum()
+        assert (np.abs(weights @ rows[0]) <= slack)[used].all()
         assert pm.RedundantMomentsWarning in flags or not dropped.any()
 
     ends, flags = attempt(lambda: res.conf_int(method="wilks", names=selected[-1:]))

@@ -46,6 +46,7 @@ def test_the_correction_undoes_the_penalty_on_the_multipliers():
     assert (np.linalg.eigvalsh(cov.loc[res.selected, res.selected]) > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:freq_weights makes these")
 @pytest.mark.parametrize("method", ["el", "et", "cue", "etel"])
 def test_the_misspecified_covariance_is_the_infinitesimal_jackknifes(method):
     data = toys.frame(50)

@@ -6,14 +6,6 @@ import pelmodels as pm
 from tests.studies.harness import ar1, covers, header, main, mean, percent, row
 
 INVALID = 5
-# Rows, doubtful instruments, the size of a violation, and the instruments' correlation.
-CELLS = [
-    (500, 20, 0.5, 0.0),
-    (500, 20, 0.12, 0.0),
-    (150, 200, 0.8, 0.0),
-    (500, 20, 0.5, 0.6),
-    (150, 200, 0.8, 0.6),
-]
 
 
 def sample(rng, n, count, violation, rho):
@@ -35,7 +27,8 @@ def replicate(rng, n, count, violation, rho):
     return [false <= found, len(found - false), covered, *(fit.params["d"] - 1 for fit in fits)]
 
 
-def doubtful(study):
+def table(study, cells):
+    """A cell has the rows, the doubtful instruments, a violation, and their correlation."""
     errors = ["root squared error", "oracle", "trusted alone", "all"]
     header(
         "n, doubtful",
@@ -46,7 +39,7 @@ def doubtful(study):
         "covers, %",
         *errors,
     )
-    for n, count, violation, rho in CELLS:
+    for n, count, violation, rho in cells:
         found, extra, covered, *gaps = study.run(replicate, n, count, violation, rho).T
         roots = [f"{np.sqrt(np.mean(gap**2)):.3f}" for gap in gaps]
         row(
@@ -58,6 +51,14 @@ def doubtful(study):
             percent(covered),
             *roots,
         )
+
+
+def doubtful(study):
+    table(study, [(500, 20, 0.5, 0.0), (500, 20, 0.12, 0.0), (150, 200, 0.8, 0.0)])
+
+
+def correlated(study):
+    table(study, [(500, 20, 0.5, 0.6), (150, 200, 0.8, 0.6)])
 
 
 def weak_replicate(rng, n, concentration):
@@ -84,4 +85,4 @@ def weak(study):
 
 
 if __name__ == "__main__":
-    main({weak: 500, doubtful: 500})
+    main({weak: 500, doubtful: 500, correlated: 100})
