@@ -38,7 +38,8 @@ def joint_coverage(root: Array, jackknife_root: Array, law: ChiSquare) -> float:
     if not (np.isfinite(root).all() and np.isfinite(jackknife_root).all()):
         return np.nan
     sizes = np.maximum(np.linalg.norm(root, axis=1), np.finfo(float).tiny)[:, None]
-    inflation = (np.linalg.lstsq(root / sizes, jackknife_root / sizes)[0] ** 2).sum() / law.df
+    whitened = np.linalg.lstsq(root / sizes, jackknife_root / sizes, rcond=None)[0]
+    inflation = (whitened**2).sum() / law.df
     return 1 - law.pvalue(ChiSquare(law.df).cutoff(ALPHA) / inflation) if inflation else 1.0
 
 

@@ -97,7 +97,7 @@ class FirstStage:
             return math.nan, law
         if self.small_sample:
             law = found.freedom.law(np.eye(self.df))
-        return float((np.linalg.lstsq(root, excluded @ fit.theta)[0] ** 2).sum()), law
+        return float((np.linalg.lstsq(root, excluded @ fit.theta, rcond=None)[0] ** 2).sum()), law
 
     def coverage(self, mixture: Array) -> float:
         """Return how often an asymptotic 5% test of the excluded instruments may accept a truth."""

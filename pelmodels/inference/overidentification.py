@@ -50,8 +50,9 @@ def small_sample_j(moments: Moments, state: State) -> tuple[float, ChiSquare]:
         rows = point.values.dense() @ spare
         sums = [way.sums(weights, rows) for way in ways]
         root = clustered_root([part.T @ part for part in sums], np.eye(df))
-        statistic = (np.linalg.lstsq(root, weights @ rows)[0] ** 2).sum()
-        squares = max(((np.linalg.lstsq(root, s.T)[0] ** 2).sum(axis=0) ** 2).sum() for s in sums)
+        statistic = (np.linalg.lstsq(root, weights @ rows, rcond=None)[0] ** 2).sum()
+        whitened = (np.linalg.lstsq(root, own.T, rcond=None)[0] for own in sums)
+        squares = max(((own**2).sum(axis=0) ** 2).sum() for own in whitened)
     elif moments.traits.clusterings:
         return math.nan, ChiSquare(df)
     else:

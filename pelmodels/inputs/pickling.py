@@ -66,7 +66,9 @@ class _Pickler(cloudpickle.Pickler):
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
+        # NumPy 2 warns of the name under which NumPy 1 wrote its arrays.
+        renamed = module.replace("numpy.core.", "numpy._core.", 1)
+        found = super().find_class(renamed if renamed in sys.modules else module, name)
         if name != "_builtin_type":
             return found
         return lambda kind: _unlabelled_code if kind == "CodeType" else found(kind)

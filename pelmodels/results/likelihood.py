@@ -1,7 +1,6 @@
 """Likelihood-ratio inference in the user's parameters: by Wilks' theorem, or by projection."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -107,7 +106,7 @@ class Likelihood:
     def lines(self, positions: Array, alpha: float, tests: bool) -> list[Line]:
         """Return an interval, and if asked a test of zero, for each parameter."""
         runner, doubt = self.options.resampling.runner, ""
-        found: Sequence[Line]
+        by_position: dict[int, Line]
         if self.options.method == "projected":
             seed = self.options.resampling.seeds()[0]
             task = partial(self.projections.line, alpha, tests)
@@ -124,8 +123,8 @@ class Likelihood:
                 rows = [space.coordinate(k).evaluate(space.fit.theta)[1][None] for k in selected]
                 references, doubt = space.references(rows, self.options)
                 jobs = [(space, k, law) for k, law in zip(selected, references, strict=True)]
-                found = runner.map(partial(interval_line, alpha, tests), jobs, "coefficients")
-                by_position = dict(zip(selected, found, strict=True))
+                lines = runner.map(partial(interval_line, alpha, tests), jobs, "coefficients")
+                by_position = dict(zip(selected, lines, strict=True))
         warn_of([doubt, *doubts([*by_position.values()], [self.names[k] for k in by_position])])
         return [by_position.get(k, Line()) for k in positions.tolist()]
 

@@ -108,7 +108,8 @@ class ConfidenceRegion:
             fixed = across, across @ theta
         law = self._law
         if isinstance(law, Rescaled):
-            law = law.toward(self._contrasts @ np.linalg.lstsq(whitened, direction)[0])
+            shares = np.linalg.lstsq(whitened, direction, rcond=None)[0]
+            law = law.toward(self._contrasts @ shares)
         return self._space.end(Functional.affine(along, -along @ theta), 1, law, self.alpha, fixed)
 
     def boundary(self, n_points: int = 72) -> pd.DataFrame:

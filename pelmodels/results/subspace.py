@@ -132,7 +132,7 @@ class Subspace:
         sizes = np.linalg.norm(self.matrix, axis=1)
         known = np.isfinite(jackknife.root).all(axis=1) & (sizes > 0)
         rows, own = self.matrix[known] / sizes[known, None], np.zeros((len(contrasts), len(sizes)))
-        shares = np.linalg.lstsq(rows.T, contrasts.T)[0].T
+        shares = np.linalg.lstsq(rows.T, contrasts.T, rcond=None)[0].T
         lengths = _ROUNDING * np.linalg.norm(contrasts, axis=1, keepdims=True)
         own[:, known] = np.where(np.abs(shares) > lengths, shares, 0) / sizes[known]
         root = own[:, known] @ jackknife.root[known]

@@ -41,7 +41,7 @@ class ProfileResults(ProfileIntervals):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues
+    params, bse, tvalues, pvalues : Series or ndarray
         As in statsmodels.
     llf : float
         The profile log-likelihood at `params`.
