@@ -329,7 +329,7 @@ class BaseMomentModel(RowModel, Generic[R]):
         """
         settings = options.method(method, adjusted, maxiter, tol)
         model = self._prepared(start_params)
-        named = model._positions("targets", [] if targets is None else targets)
+        named = np.zeros(0, dtype=int) if targets is None else model._positions("targets", targets)
         defaults = model._default_weights()
         weights = options.penalty_weights(penalty_weights, defaults, model)
         weights[named] = 0

@@ -24,11 +24,12 @@ def useless_columns(moments: Moments, tuning: Tuning) -> Array:
     lone = (tuning.groups.widths(len(lengths)) == 1) & (owners >= 0) & ~useless
     keys = np.abs((roots * generic_numbers(len(roots))) @ design) / lengths
     order = np.flatnonzero(lone)[np.argsort(keys[lone], kind="stable")]
-    for alike in np.split(order, np.flatnonzero(np.diff(keys[order]) > RANK_TOL) + 1):
-        if len(alike) > 1:
-            alike = alike[np.lexsort((alike, tuning.factors[alike] > 0))]
-            kept = independent_columns(roots[:, None] * design[:, alike], RANK_TOL)
-            useless[np.delete(alike, kept)] = True
+    runs = np.cumsum(np.diff(keys[order], prepend=0.0) > RANK_TOL)
+    for run in np.flatnonzero(np.bincount(runs) > 1):
+        alike = order[runs == run]
+        alike = alike[np.lexsort((alike, tuning.factors[alike] > 0))]
+        kept = independent_columns(roots[:, None] * design[:, alike], RANK_TOL)
+        useless[np.delete(alike, kept)] = True
     for members, _ in tuning.groups:
         together = np.concatenate([free, members])
         kept = independent_columns(roots[:, None] * design[:, together], RANK_TOL)
