@@ -14,11 +14,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pelmodels as pm
-from tests.fixtures import make, released
+from pelmodels.inputs.model import FORMAT_VERSION
+from tests.fixtures import make, released, write
 from tests.semiparametric import samples
 
 RECORD = json.loads(released.RECORD.read_text())
 STATES = pickle.loads(gzip.decompress(released.STATES.read_bytes()))
+FILES_2, ANSWERS_2 = write.saved(2), make.recorded(2)
 
 # The record holds numbers, whether or not their intervals deserve a caution.
 pytestmark = pytest.mark.filterwarnings("ignore::pelmodels.InferenceWarning")
@@ -138,3 +140,13 @@ class TestFormat1:
         rows = samples.frame(3) if name in samples.MODELS else make.NEW_ROWS
         res = pm.load(io.BytesIO(STATES["bare"][name]))
         assert_allclose(res.predict(rows), fitted(name).predict(rows), rtol=1e-5)
+
+
+class TestFormat2:
+    @pytest.mark.parametrize("name", ANSWERS_2)
+    def test_fits_load_whole(self, name):
+        res = pm.load(io.BytesIO(FILES_2[name]))
+        assert_holds(write.holdings(res, rows=not name.endswith("bare")), ANSWERS_2[name])
+
+    def test_the_format_that_is_written_has_files(self):
+        assert write.saved(FORMAT_VERSION).keys() == make.recorded(FORMAT_VERSION).keys()

@@ -76,7 +76,7 @@ def test_round_trip_in_a_new_process(fits, tmp_path):
 
 @pytest.mark.parametrize("name", make.NAMES)
 def test_files_of_format_1_still_load(name):
-    expected = make.recorded()[name]
+    expected = make.recorded(1)[name]
     assert_same_answers(make.answers(pm.load(FIXTURES / f"v1_{name}.pickle")), expected, rtol=1e-5)
 
 
