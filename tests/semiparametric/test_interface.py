@@ -209,6 +209,8 @@ def test_the_model_evaluates_at_any_parameters(kind):
 
 @every_fit
 @pytest.mark.parametrize("bare", [False, True])
+# The waiting times' curve is steep at the end of the data.
+@pytest.mark.filterwarnings("ignore:.*the kernel's bias")
 def test_every_public_member_works_or_refuses_clearly(kind, bare):
     fit = pickle.loads(pickle.dumps(fitted(kind, "b + g")))
     if bare:

@@ -81,7 +81,7 @@ def test_with_a_wide_bandwidth_it_is_a_parametric_model():
     family = sm.families.Gamma(sm.families.links.Log())
     peer = sm.GLM.from_formula("wait ~ a + b", data, family=family).fit(method="newton", scale=1.0)
     fit = build("exponential", data, bandwidth=1e5).fit()
-    with pytest.warns(pm.InferenceWarning, match="kernel's bias"):
+    with pytest.warns(InferenceWarning, match="kernel's bias"):
         predicted, exog = fit.get_prediction(), peer.model.exog
     errors = np.sqrt(((exog @ peer.cov_params()) * exog).sum(axis=1))
     assert_allclose(predicted.predicted_mean, peer.fittedvalues, rtol=1e-6)
