@@ -11,12 +11,10 @@ from tests.studies.harness import ar1, exchangeable, header, main, mean, padded,
 BETA = [3, 1.5, 0, 0, 2]
 
 
-def outcome(model, truth):
-    res, papers = model.fit_regularized(), model.fit_regularized(moment_alpha=0)
+def outcome(res, truth):
     error, zero = np.asarray(res.params) - truth, np.asarray(res.params) == 0
     return (
         error @ error,
-        ((papers.params - truth) ** 2).sum(),
         (zero & (truth == 0)).sum(),
         (zero & (truth != 0)).sum(),
         not res.converged,
@@ -24,11 +22,10 @@ def outcome(model, truth):
 
 
 def report(cells, results, printed):
-    error, papers, correct, wrong, failed = results.T
+    error, correct, wrong, failed = results.T
     row(
         *cells,
         mean(error, 2, 100),
-        mean(papers, 2, 100),
         printed,
         f"{correct.mean():.2f}",
         f"{wrong.mean():.2f}",
@@ -36,7 +33,7 @@ def report(cells, results, printed):
     )
 
 
-COLUMNS = ("Squared error × 100", "All moments", "Paper", "True zeros", "False zeros", "Failed")
+COLUMNS = ("Squared error × 100", "Paper", "True zeros", "False zeros", "Failed")
 
 
 def repeated_measures(rng, n, p, truth, basis):
@@ -48,7 +45,7 @@ def repeated_measures(rng, n, p, truth, basis):
 
 def example1(rng, *cell):
     model, beta = repeated_measures(rng, *cell)
-    return outcome(model, beta)
+    return outcome(model.fit_regularized(), beta)
 
 
 def longitudinal(study):
@@ -92,7 +89,7 @@ def example2(rng, n, p):
     theta = padded([1, -1, 0, 0, 1], p)
     x = theta + np.sqrt(theta**2 + 0.1) * ar1(rng, n, p, 0.5)
     model = pm.MomentModel.from_function(variance_moments, np.hstack([x, x**2]), x.mean(axis=0))
-    return outcome(model, theta)
+    return outcome(model.fit_regularized(), theta)
 
 
 def noisy_copies(beta, data):
@@ -104,7 +101,9 @@ def example3(rng, n, p):
     beta, x = padded(BETA, p), ar1(rng, n, p, 0.5)
     u, v = (x + 0.2 * exchangeable(rng, n, p, 0.5) for _ in range(2))
     y = x @ beta + 0.5 * rng.normal(size=n)
-    return outcome(pm.MomentModel.from_function(noisy_copies, (y, u, v), np.zeros(p)), beta)
+    return outcome(
+        pm.MomentModel.from_function(noisy_copies, (y, u, v), np.zeros(p)).fit_regularized(), beta
+    )
 
 
 def common_means(theta, data):
@@ -114,7 +113,9 @@ def common_means(theta, data):
 def example4(rng, n, p):
     theta = padded([1, -1, 0, 0, 0.5], p)
     data = np.hstack([theta + ar1(rng, n, p, 0.5) for _ in range(2)])
-    return outcome(pm.MomentModel.from_function(common_means, data, np.zeros(p)), theta)
+    return outcome(
+        pm.MomentModel.from_function(common_means, data, np.zeros(p)).fit_regularized(), theta
+    )
 
 
 def example2_oracle(rng, n, p):
@@ -153,4 +154,4 @@ def general(study):
 
 
 if __name__ == "__main__":
-    main({general: 500, oracle: 500, longitudinal: 500, size: 500})
+    main({general: 200, oracle: 200, longitudinal: 200, size: 500})
