@@ -46,6 +46,16 @@ class Selected:
         """The fit of the selected parameters without the penalty on them."""
         return minimize(self.objective.replace(penalty=None), self.state, Control())
 
+    def score_at(self, contrast: Array, distance: float) -> float:
+        """Return the smaller |z| of a contrast's score, at some distance to either side of it."""
+        efficient, weights = self.efficient, self.moments.weights
+        whitened, here = contrast @ efficient.root, self.point.values.mean(weights)
+        step = distance * efficient.root @ whitened / (whitened @ whitened)
+        means = [self.moments.at(self.theta + move).values.mean(weights) for move in (step, -step)]
+        moved = (np.array(means) - here)[:, self.state.dual.active] @ efficient.sensitivity.T
+        error = np.sqrt(whitened @ whitened / self.moments.size)
+        return float(np.abs(moved @ contrast).min() / error)
+
 
 class Efficient:
     """Optimally weighted GMM near a point.

@@ -24,6 +24,7 @@ from pelmodels.moments.poisson_effects import PoissonEffects, separated_rows
 from pelmodels.moments.problem import Problem
 from pelmodels.reporting.tables import Facts
 from pelmodels.results.absorbed import Absorbed
+from pelmodels.results.moment_record import MomentFit
 from pelmodels.solvers.reduction import RANK_TOL
 
 # What is left of a column's level after it is swept, as rounding.
@@ -141,13 +142,14 @@ class AbsorbingModel(RegressionModel[R]):
             )
         super()._check_counts(problem)
 
-    def _check_estimates(self, params: Array, context: Context) -> list[str]:
-        doubts, clusters = super()._check_estimates(params, context), self._rows.clusters
+    def _check_estimates(self, record: MomentFit, context: Context) -> list[str]:
+        doubts, clusters = super()._check_estimates(record, context), self._rows.clusters
         if context.penalty is None:
             return doubts
         for way, name in zip(clusters, self._dataset.names.get("groups", ()), strict=True):
             dummies = _cluster_dummies(self.exog[self._rows.counted] != 0, way.codes)
-            if 2 * len(dummies) >= len(way.labels) and (dropped := (params[dummies] == 0).sum()):
+            dropped = (record.params[dummies] == 0).sum()
+            if dropped and 2 * len(dummies) >= len(way.labels):
                 doubts.append(
                     f"Selection dropped the dummies of {dropped} clusters of {name}, since one "
                     "cluster alone is no evidence for its own. The other estimates then ignore "

@@ -16,6 +16,7 @@ from pelmodels.moments.index import IndexMoments
 from pelmodels.moments.problem import Problem, standardised
 from pelmodels.moments.values import generic_numbers
 from pelmodels.results.instruments import IVResults
+from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.regression import RegressionResults
 from pelmodels.selection.pilot import first_stage
 
@@ -77,8 +78,8 @@ class InstrumentedModel(RegressionModel[R]):
         self._require_instruments()
         super()._check_counts(problem)
 
-    def _check_estimates(self, params: Array, context: Context) -> list[str]:
-        doubts = super()._check_estimates(params, context)
+    def _check_estimates(self, record: MomentFit, context: Context) -> list[str]:
+        doubts = super()._check_estimates(record, context)
         if not (weak := context.identified_by_chance()):
             return doubts
         return [

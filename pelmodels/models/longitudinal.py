@@ -30,6 +30,7 @@ from pelmodels.models.regression import RegressionModel
 from pelmodels.models.rows import read_rows
 from pelmodels.moments.longitudinal import LongitudinalMoments
 from pelmodels.moments.problem import Problem
+from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.regression import RegressionResults
 
 __all__ = ["LongitudinalModel"]
@@ -203,7 +204,7 @@ class LongitudinalModel(RegressionModel[RegressionResults]):
     def _may_take_rows(self, problem: Problem) -> bool:
         return self._visits_may_be_units and not problem.moments.traits.clusterings
 
-    def _check_estimates(self, params: Array, context: Context) -> list[str]:
+    def _check_estimates(self, record: MomentFit, context: Context) -> list[str]:
         spare = len(self.basis) > 1 and self.basis[0] == "independence"
         if not spare or not (far := far_from_regression(context)).size:
             return []

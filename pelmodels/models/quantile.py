@@ -6,6 +6,7 @@ from numbers import Real
 from typing import ClassVar
 
 import numpy as np
+from scipy import stats
 from typing_extensions import Unpack
 
 from pelmodels._types import Array, ArrayLike, Missing
@@ -20,6 +21,7 @@ from pelmodels.moments.problem import Problem
 from pelmodels.moments.quantile import CheckLoss, QuantileMoments
 from pelmodels.reporting.tables import Facts
 from pelmodels.results.assembly import Request
+from pelmodels.results.moment_record import MomentFit
 from pelmodels.results.regression import RegressionResults
 from pelmodels.selection.quantile_pilot import quantile_pilot
 from pelmodels.solvers.settings import Method
@@ -36,6 +38,10 @@ _TAIL_ROWS = 5
 _DUMMY_TAIL_ROWS = 2
 # The standard errors by which smoothing may move the share of rows below the fit.
 _BIASED = 2
+# At the end of a 95% interval the score should be near 2. Without a gap it is seldom below this.
+_LEAST_SCORE = 1.0
+# With this many degrees of freedom, an interval lies within the kernel's window.
+_MANY_DF = 100
 
 
 @takes_options
@@ -143,15 +149,16 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
         cov_type = "jackknife" if cov_type is None else cov_type
         return super()._request(method, cov_type, weights, start_params)
 
-    def _check_estimates(self, params: Array, context: Context) -> list[str]:
-        counted, counts = self._rows.counted, self._rows.counts
+    def _check_estimates(self, record: MomentFit, context: Context) -> list[str]:
+        params, counted, counts = record.params, self._rows.counted, self._rows.counts
         response, residuals = self.endog[counted], (self.endog - self.exog @ params)[counted]
         counts = np.ones(len(response)) if counts is None else counts[counted]
         doubts = [
             self._ties(response, residuals) or self._oversmoothing(residuals, counts),
             self._thin_tail(np.flatnonzero(params), counts),
         ]
-        return [*super()._check_estimates(params, context), *filter(None, doubts)]
+        found = [doubt for doubt in doubts if doubt] or self._gaps(record, context)
+        return [*super()._check_estimates(record, context), *found]
 
     def _ties(self, response: Array, residuals: Array) -> str | None:
         """Say how the response is discrete, if it is so where that matters."""
@@ -211,6 +218,24 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
             f"{listing(rare)}, so those estimates are biased and their intervals may fall short. "
             f"{advice}"
         )
+
+    def _gaps(self, record: MomentFit, context: Context) -> list[str]:
+        """Say whose Wald interval reaches into a gap, where the density is not that at the fit."""
+        df = np.inf if record.freedom is None else record.freedom.df
+        halves = stats.t.ppf(0.975, df) * np.linalg.norm(record.cov_root, axis=1)
+        doubted = np.isfinite(halves) & (halves > 0) & ((df < _MANY_DF) | (record.freedom is None))
+        short = [
+            self._param_names[record.support[k]]
+            for k in np.flatnonzero(doubted)
+            if context.identified.score_at(context.matrix[k], halves[k]) < _LEAST_SCORE
+        ]
+        if not short:
+            return []
+        return [
+            f"The Wald interval of {listing(short)} is too short: the residuals have a gap near "
+            "the quantile, so the data hardly reject one of its ends. Use "
+            f'summary(intervals="{context.default_intervals}").'
+        ]
 
     def _rsquared(self, params: Array) -> float:
         return math.nan

@@ -28,6 +28,7 @@ from pelmodels.moments.mean import StructureMoments
 from pelmodels.moments.problem import Coordinates, Problem
 from pelmodels.moments.values import generic_numbers
 from pelmodels.results.moment import MomentResults
+from pelmodels.results.moment_record import MomentFit
 from pelmodels.solvers.gmm import weighted_gmm
 from pelmodels.solvers.reduction import unidentified
 
@@ -224,9 +225,9 @@ class StructuralModel(BaseMomentModel[MomentResults]):
         multipliers = Coordinates.scaling(1 / (spreads[i] * spreads[j]))
         return Problem(moments, start, Coordinates.scaling(scales), multipliers, names)
 
-    def _check_estimates(self, params: Array, context: Context) -> list[str]:
+    def _check_estimates(self, record: MomentFit, context: Context) -> list[str]:
         variances = {_name(s) for s in self._table() if s.operator == "~~" and s.left == s.right}
-        pairs = zip(self._param_names, params, strict=True)
+        pairs = zip(self._param_names, record.params, strict=True)
         if negative := [name for name, value in pairs if name in variances and value < 0]:
             return [f"The variance {listing(negative)} is estimated as negative. Check the model."]
         return []

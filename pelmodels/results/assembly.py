@@ -263,6 +263,5 @@ def _problems(
         )
         found.append((InferenceWarning, message, True))
     return found + [
-        (SpecificationWarning, message, True)
-        for message in model._check_estimates(record.params, context)
+        (SpecificationWarning, message, True) for message in model._check_estimates(record, context)
     ]

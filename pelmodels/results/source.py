@@ -12,6 +12,7 @@ from pelmodels.inputs.model import DataModel
 from pelmodels.moments.problem import Problem
 from pelmodels.reporting.tables import Facts
 from pelmodels.results.absorbed import Absorbed
+from pelmodels.results.moment_record import MomentFit
 
 
 class MomentSource(DataModel):
@@ -41,7 +42,7 @@ class MomentSource(DataModel):
         """Run the numerical part of a fit, and name the parameters in its errors."""
         raise NotImplementedError
 
-    def _check_estimates(self, params: Array, context: Context) -> list[str]:
+    def _check_estimates(self, record: MomentFit, context: Context) -> list[str]:
         """Return what a user must be told about the estimates of a converged fit."""
         return []
 

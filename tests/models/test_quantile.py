@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pelmodels as pm
+from docs.examples.datasets import from_r
 from tests import toys
 
 R = json.loads((Path(__file__).parents[1] / "references/single_index.json").read_text())
@@ -207,6 +208,19 @@ def test_bad_input_is_refused(formula, options, message):
 def test_doubtful_input_warns(formula, options, message):
     with pytest.warns(pm.SpecificationWarning, match=message):
         model(formula, **options).fit()
+
+
+@pytest.mark.parametrize("cov_type", ["jackknife", "efficient"])
+def test_a_gap_beside_the_quantile_warns_and_wilks_spans_it(cov_type):
+    wages = from_r("ISLR", "Wage")
+    top = wages.education.str.startswith("5")
+    with pytest.warns(pm.SpecificationWarning, match=r"of top\[T.True\] is too short.*wilks"):
+        res = model("wage ~ top", wages.assign(top=top), quantile=0.9).fit(cov_type=cov_type)
+    # The order statistics that bound a quantile, whatever the distribution.
+    ranks = stats.binom.ppf([0.025, 0.975], top.sum(), 0.9).astype(int)
+    exact = np.sort(wages.wage[top])[ranks] - res.params["Intercept"]
+    assert res.conf_int().iloc[1, 0] > exact[0] + 30
+    assert_allclose(res.conf_int(method="wilks").iloc[1], exact, atol=5)
 
 
 def test_ties_far_from_the_quantile_do_not_matter():
