@@ -10,6 +10,8 @@ import pickle
 import pkgutil
 from fractions import Fraction
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -114,6 +116,10 @@ def test_numbers(name):
     assert_holds(released.numbers(fitted(name)), RECORD["numbers"][name])
 
 
+@pytest.mark.skipif(
+    int(np.__version__[0]) < 2 or int(pd.__version__[0]) < 3,
+    reason="NumPy 2 and pandas 3 wrote these files",
+)
 class TestFormat1:
     @pytest.mark.parametrize("name", RECORD["saved"])
     def test_fits_load_whole(self, name):

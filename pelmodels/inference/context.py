@@ -50,7 +50,14 @@ class Context:
     solved: tuple[Reduction, State] | None = None
 
     default_intervals: ClassVar[Intervals] = "wilks"
-    default_test: ClassVar[str] = "lr"
+
+    @property
+    def default_test(self) -> str:
+        """The likelihood ratio, unless selection left out spare moments, which may be false."""
+        whole, chosen = self.problem.moments, self.penalty is not None and self.trusted is None
+        left_out = chosen and len(self.kept_moments()) < whole.k_moments > whole.k_params
+        unowned = left_out and whole.own_moments(self.support) is None
+        return "max" if unowned and not whole.traits.clusterings else "lr"
 
     @cached_property
     def moments(self) -> Moments:
@@ -146,7 +153,10 @@ class DoublyContext(Context):
     lam: Array
 
     default_intervals = "projected"
-    default_test = "max"
+
+    @property
+    def default_test(self) -> str:
+        return "max"
 
     @cached_property
     def reduction(self) -> Reduction:

@@ -288,7 +288,7 @@ class IntervalResults(CheckedResults):
         method : {"lr", "lm", "j", "max"}, optional
             The likelihood ratio; the multipliers, with Ω under the implied probabilities; Hansen's
             J; or the largest studentised moment. By default "lr"; "j" with the jackknife; or "max"
-            if λ is penalized.
+            if λ is penalized, or if selection left out spare moments that belong to no parameter.
         moments : "all", "selected" or list of str
             Those that the maximum test examines. The test rejects far too often if they were
             chosen for being large, as the selected ones may be.

@@ -115,7 +115,9 @@ def load(fname: File) -> Any:
             ) from error
         except Exception as error:
             if reader.ours:
-                raise LoadError(f"{fname} is truncated or damaged ({error}).") from error
+                raise LoadError(
+                    f"{fname} is truncated or damaged, or needs a newer pandas or NumPy ({error})."
+                ) from error
     if not reader.ours:
         raise LoadError(f"{fname} is not a fit saved by pelmodels, or it is truncated.")
     return results

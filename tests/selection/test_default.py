@@ -15,7 +15,7 @@ import pelmodels as pm
 from tests import oracle, toys
 from tests.reference import dataset
 from tests.studies import selection as study
-from tests.studies.high_dimensions import regression_moments
+from tests.studies.high_dimensions import mean_and_variance, regression_moments
 
 
 def sample(n, p, seed=0, kind="normal", signal=1, name="linear"):
@@ -262,3 +262,13 @@ class TestRepeatedMeasurements:
         gee = sm.OLS.from_formula("y ~ x0 + time", data).fit()
         assert res.converged
         assert_allclose(res.params[res.selected], gee.params, atol=0.01)
+
+
+@pytest.mark.parametrize(("spread", "false"), [(2, True), (5, False)])
+def test_spare_moments_that_selection_leaves_out_are_still_tested(spread, false):
+    x = np.random.default_rng(0).normal(size=(60, 12))
+    x[:, 0] = 5 + spread * x[:, 0]
+    model = pm.MomentModel.from_function(mean_and_variance, x, x.mean(axis=0))
+    res = model.fit_regularized(moments="own")
+    assert len(res.selected_moments) <= 2
+    assert (res.overid_test(rng=0).pvalue < 0.05) == false
