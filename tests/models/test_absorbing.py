@@ -86,7 +86,8 @@ def test_the_errors_are_those_of_leaving_each_cluster_out(groups):
     changes = []
     for rest in rests:
         roots = np.sqrt(rest[["size"]].to_numpy())
-        fit = np.linalg.lstsq(roots * design.loc[rest.index].astype(float), roots[:, 0] * rest.y)
+        columns = roots * design.loc[rest.index].astype(float)
+        fit = np.linalg.lstsq(columns, roots[:, 0] * rest.y, rcond=None)
         changes.append(fit[0][1] - res.params["x"])
     expected = np.linalg.norm(changes) * np.sqrt(1 - 1 / len(rests))
     assert res.bse["x"] == pytest.approx(expected, rel=0.03)

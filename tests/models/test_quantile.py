@@ -41,6 +41,8 @@ def test_engel_as_in_r(peer):
     assert_allclose(sharp.params, peer["params"], rtol=1e-4)
 
 
+# The tails of 80 Cauchy errors have gaps.
+@pytest.mark.filterwarnings("ignore:.*have a gap near the quantile")
 @settings(max_examples=15)
 @given(st.floats(0.1, 0.9), st.integers(-8, 8), st.integers(0, 99), st.sampled_from([1, 3, 30]))
 def test_the_fit_solves_the_moments_in_any_units_and_order(q, power, seed, df):
