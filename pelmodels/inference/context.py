@@ -54,10 +54,12 @@ class Context:
     @property
     def default_test(self) -> str:
         """The likelihood ratio, unless selection left out spare moments, which may be false."""
-        whole, chosen = self.problem.moments, self.penalty is not None and self.trusted is None
-        left_out = chosen and len(self.kept_moments()) < whole.k_moments > whole.k_params
-        unowned = left_out and whole.own_moments(self.support) is None
-        return "max" if unowned and not whole.traits.clusterings else "lr"
+        whole = self.problem.moments
+        if self.penalty is None or self.trusted is not None or whole.traits.clusterings:
+            return "lr"
+        spare = whole.k_moments > whole.k_params
+        left_out = len(self.kept_moments()) < whole.k_moments
+        return "max" if spare and left_out and whole.own_moments(self.support) is None else "lr"
 
     @cached_property
     def moments(self) -> Moments:

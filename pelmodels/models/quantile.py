@@ -6,11 +6,11 @@ from numbers import Real
 from typing import ClassVar
 
 import numpy as np
-from scipy import stats
 from typing_extensions import Unpack
 
 from pelmodels._types import Array, ArrayLike, Missing
 from pelmodels.exceptions import InputError, listing
+from pelmodels.inference.calibration import t_cutoff
 from pelmodels.inference.context import Context
 from pelmodels.inputs import checks
 from pelmodels.inputs.options import DependenceOptions, takes_options
@@ -221,8 +221,9 @@ class QuantileModel(InstrumentedModel[RegressionResults]):
 
     def _gaps(self, record: MomentFit, context: Context) -> list[str]:
         """Say whose Wald interval reaches into a gap, where the density is not that at the fit."""
-        df = np.inf if record.freedom is None else record.freedom.df
-        halves = stats.t.ppf(0.975, df) * np.linalg.norm(record.cov_root, axis=1)
+        errors = np.linalg.norm(record.cov_root, axis=1)
+        df = np.full(len(errors), np.inf) if record.freedom is None else record.freedom.df
+        halves = t_cutoff(0.05, df) * errors
         doubted = np.isfinite(halves) & (halves > 0) & ((df < _MANY_DF) | (record.freedom is None))
         short = [
             self._param_names[record.support[k]]
